@@ -1,0 +1,81 @@
+//! What all of a node's threads share.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crate::config::Config;
+use crate::server::Links;
+use crate::store::{Clock, Store};
+
+pub struct Node {
+    pub config: Config,
+    pub store: Store,
+    pub clock: Clock,
+    pub links: Links,
+    /// One for each worker.
+    pub traffic: Vec<Traffic>,
+    pub connections: Counter,
+    pub total_connections: Counter,
+    pub rejected_connections: Counter,
+    pub flushes: Counter,
+    pub verbosity: AtomicU32,
+    pub stopping: AtomicBool,
+}
+
+impl Node {
+    pub fn new(config: Config, store: Store) -> Self {
+        Self {
+            clock: Clock::start(store.opened()),
+            links: Links::default(),
+            traffic: (0..config.threads).map(|_| Traffic::default()).collect(),
+            connections: Counter::default(),
+            total_connections: Counter::default(),
+            rejected_connections: Counter::default(),
+            flushes: Counter::default(),
+            verbosity: AtomicU32::new(config.verbose.into()),
+            stopping: AtomicBool::new(false),
+            config,
+            store,
+        }
+    }
+
+    pub fn total(&self, counter: impl Fn(&Traffic) -> &Counter) -> u64 {
+        self.traffic.iter().map(|traffic| counter(traffic).get()).sum()
+    }
+
+    pub fn reset_counters(&self) {
+        self.store.reset_counters();
+        let traffic = self.traffic.iter().flat_map(|t| [&t.bytes_read, &t.bytes_written, &t.writes, &t.yields]);
+        for counter in traffic.chain([&self.total_connections, &self.rejected_connections, &self.flushes]) {
+            counter.0.store(0, Relaxed);
+        }
+    }
+}
+
+/// One worker's counters, on cache lines of their own.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Traffic {
+    pub bytes_read: Counter,
+    pub bytes_written: Counter,
+    /// TCP writes and UDP datagrams.
+    pub writes: Counter,
+    /// Turns that a connection gave up with work left.
+    pub yields: Counter,
+}
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, amount: usize) {
+        self.0.fetch_add(amount as u64, Relaxed);
+    }
+
+    pub fn decrement(&self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}

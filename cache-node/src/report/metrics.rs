@@ -1,0 +1,49 @@
+//! Prometheus metrics, read from the same counters as `stats` at each scrape.
+
+use std::sync::Weak;
+
+use cistern_process::admin::Observable;
+use cistern_process::metrics::{Family, Snapshot};
+
+use crate::node::Node;
+
+/// Holds the node weakly, so that the admin port does not keep it from stopping.
+pub struct Observer(pub Weak<Node>);
+
+impl Observable for Observer {
+    fn unready(&self) -> Option<String> {
+        (self.0.strong_count() == 0).then(|| "stopping".to_owned())
+    }
+
+    fn metrics(&self) -> Vec<Family> {
+        let Some(node) = self.0.upgrade() else { return Vec::new() };
+        let report = node.store.report(node.clock.now(), false);
+        let (counters, totals, usage) = (&report.counters, report.totals(), report.usage());
+        let mut out = Snapshot::new("cistern_node");
+        let gets = [("hit", totals.get_hits), ("miss", counters.get_misses)];
+        out.counters("gets_total", "Keys read.", "result", gets);
+        out.counter("sets_total", "Stores of any kind.", totals.cmd_set);
+        out.counter("deletes_total", "Deletes.", totals.delete_hits + counters.delete_misses);
+        let leases = [
+            ("granted", counters.lease_grants),
+            ("wait", counters.lease_waits),
+            ("filled", counters.lease_fills),
+            ("refused", counters.lease_refusals),
+        ];
+        out.counters("leases_total", "Lease requests and fills.", "result", leases);
+        out.counter("stale_hits_total", "Stale values shown to lease readers.", counters.stale_hits);
+        out.counter("evictions_total", "Live items evicted.", totals.evicted);
+        out.counter("expirations_total", "Items freed because they expired.", totals.reclaimed);
+        out.counter("slab_moves_total", "Pages taken from one slab class for another.", counters.slabs_moved);
+        out.counter("read_bytes_total", "Bytes received.", node.total(|traffic| &traffic.bytes_read));
+        out.counter("written_bytes_total", "Bytes sent.", node.total(|traffic| &traffic.bytes_written));
+        out.counter("writes_total", "TCP writes and UDP datagrams sent.", node.total(|traffic| &traffic.writes));
+        out.counter("rejected_connections_total", "Connections over the limit.", node.rejected_connections.get());
+        out.gauge("connections", "Open connections.", node.connections.get() as f64);
+        out.gauge("items", "Items held.", usage.items as f64);
+        out.gauge("item_bytes", "Bytes in items, with their keys and headers.", usage.bytes as f64);
+        out.gauge("index_bytes", "Bytes in the index.", report.index_bytes as f64);
+        out.gauge("memory_limit_bytes", "The memory for items and index.", node.store.settings().memory as f64);
+        out.finish()
+    }
+}

@@ -1,0 +1,17 @@
+//! What a node says about itself: to clients as `stats`, to the operator as a probe, and to Prometheus.
+
+mod metrics;
+mod stats;
+
+use cistern_protocol::link::Probe;
+
+use crate::node::Node;
+use crate::store::Time;
+pub use metrics::Observer;
+pub use stats::stats;
+
+pub fn probe(node: &Node, now: Time) -> Probe {
+    let report = node.store.report(now, false);
+    let (hits, misses) = (report.totals().get_hits, report.counters.get_misses);
+    Probe { identity: node.store.identity(), items: report.usage().items as u64, hits, misses }
+}

@@ -1,0 +1,147 @@
+//! The threads of a running node: one acceptor, the workers, and one that frees expired items.
+
+mod acceptor;
+mod connection;
+mod links;
+mod session;
+mod udp;
+mod walk;
+mod worker;
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use cistern_process::{admin, listen};
+use tracing::{info, warn};
+
+use crate::config::Config;
+use crate::node::Node;
+use crate::report::Observer;
+use crate::store::{ColdStart, Settings, Store, Time};
+use acceptor::Acceptor;
+pub(crate) use links::Links;
+use worker::Worker;
+
+/// The listening sockets. They are bound apart from the rest, while the process may still be root.
+pub struct Sockets {
+    tcp: Vec<TcpListener>,
+    /// A socket on each address for each worker.
+    udp: Vec<Vec<UdpSocket>>,
+    admin: Option<TcpListener>,
+}
+
+impl Sockets {
+    pub fn bind(config: &Config) -> Result<Self> {
+        let (tcp, udp) = (config.tcp_addresses()?, config.udp_addresses()?);
+        ensure!(!tcp.is_empty() || !udp.is_empty(), "-p 0 with -U 0 leaves nothing to listen on");
+        let files = listen::raise_open_file_limit();
+        if files < u64::from(config.conn_limit) + 64 {
+            warn!(files, "the limit on open files is below -c, so fewer connections will be accepted");
+        }
+        let udp_sockets = |_| udp.iter().copied().map(listen::udp).collect();
+        Ok(Self {
+            tcp: tcp.into_iter().map(listen::tcp).collect::<Result<_, _>>()?,
+            udp: (0..config.threads).map(udp_sockets).collect::<Result<_, _>>()?,
+            admin: config.admin.map(listen::tcp).transpose()?,
+        })
+    }
+
+    /// One TCP listener on a loopback port that the kernel chooses, and its address.
+    pub fn on_loopback(config: &Config) -> Result<(Self, SocketAddr)> {
+        let listener = listen::tcp(([127, 0, 0, 1], 0).into())?;
+        let address = listener.local_addr()?;
+        Ok((Self { tcp: vec![listener], udp: (0..config.threads).map(|_| Vec::new()).collect(), admin: None }, address))
+    }
+}
+
+pub struct Server {
+    node: Arc<Node>,
+    wakers: Vec<Arc<mio::Waker>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Server {
+    pub fn start(config: Config, sockets: Sockets) -> Result<Self> {
+        let store = open_store(&config, config.store_settings()?)?;
+        let node = Arc::new(Node::new(config, store));
+        let mut server = Self { node: node.clone(), wakers: Vec::new(), threads: Vec::new() };
+        let addresses: Vec<_> = sockets.tcp.iter().filter_map(|listener| listener.local_addr().ok()).collect();
+
+        let mut inboxes = Vec::new();
+        for (number, udp) in sockets.udp.into_iter().enumerate() {
+            let (worker, inbox) = Worker::new(node.clone(), number, udp)?;
+            server.wakers.push(inbox.waker.clone());
+            inboxes.push(inbox);
+            server.spawn(format!("worker-{number}"), move || worker.run())?;
+        }
+        let (acceptor, waker) = Acceptor::new(node.clone(), sockets.tcp, inboxes)?;
+        server.wakers.push(waker);
+        server.spawn("acceptor".into(), move || acceptor.run())?;
+        if let Some(listener) = sockets.admin {
+            admin::spawn(listener, admin::routes(Arc::new(Observer(Arc::downgrade(&node)))))?;
+        }
+        server.spawn("expiry".into(), move || sweep_every_second(&node))?;
+        info!(?addresses, "serving");
+        Ok(server)
+    }
+
+    /// A thread that fails takes the process with it: a node with a dead worker would look healthy to its probes.
+    fn spawn(&mut self, name: String, run: impl FnOnce() -> std::io::Result<()> + Send + 'static) -> Result<()> {
+        self.threads.push(thread::Builder::new().name(name).spawn(|| {
+            let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(run));
+            if !matches!(result, Ok(Ok(()))) {
+                tracing::error!(error = ?result.ok(), "a thread has failed");
+                std::process::abort();
+            }
+        })?);
+        Ok(())
+    }
+
+    /// Closes every connection, and saves the cache if there is a memory file.
+    pub fn stop(self) -> Result<()> {
+        self.node.stopping.store(true, Relaxed);
+        self.wakers.iter().try_for_each(|waker| waker.wake())?;
+        for thread in self.threads {
+            thread.thread().unpark();
+            thread.join().map_err(|_| anyhow!("a thread panicked"))?;
+        }
+        let mut shared = self.node;
+        // A scrape holds the node for the moment that it takes to read the counters.
+        let node = loop {
+            match Arc::try_unwrap(shared) {
+                Ok(node) => break node,
+                Err(still_shared) => shared = still_shared,
+            }
+            thread::yield_now();
+        };
+        node.store.close().context("cannot save the cache in the memory file")?;
+        info!("stopped");
+        Ok(())
+    }
+}
+
+fn open_store(config: &Config, settings: Settings) -> Result<Store> {
+    let Some(path) = &config.memory_file else {
+        return Store::new(settings, Time::wall()).with_context(|| format!("cannot map {} MiB", config.memory_limit));
+    };
+    let (store, cold) = Store::open(path, settings, Time::wall())
+        .with_context(|| format!("cannot use the memory file {}", path.display()))?;
+    match cold {
+        None => info!(items = store.report(store.opened(), false).usage().items, "adopted the cache in the memory file"),
+        Some(ColdStart::New) => info!("starting empty: {}", ColdStart::New),
+        Some(reason) => warn!("starting empty: {reason}"),
+    }
+    Ok(store)
+}
+
+fn sweep_every_second(node: &Node) -> std::io::Result<()> {
+    while !node.stopping.load(Relaxed) {
+        node.store.sweep(node.clock.now());
+        thread::park_timeout(Duration::from_millis(1001 - node.clock.now().0 % 1000));
+    }
+    Ok(())
+}

@@ -1,0 +1,82 @@
+//! Commands that visit every item. They take a page at a turn, so traffic goes on between.
+
+use std::io::Write;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use cistern_protocol::{DumpFormat, Outcome};
+use cistern_servermap::hash::slot_of;
+
+use crate::node::Node;
+use crate::store::{Cursor, Time};
+
+pub(super) struct Walk {
+    cursor: Cursor,
+    job: Job,
+}
+
+enum Job {
+    Dump(DumpFormat, u128),
+    Retain { slot: u32, slots: u32 },
+}
+
+impl Walk {
+    pub fn dump(format: DumpFormat, classes: u128) -> Self {
+        Self { cursor: Cursor::default(), job: Job::Dump(format, classes) }
+    }
+
+    pub fn retain(node: &Node, slot: u32, slots: u32) -> Self {
+        node.store.count_exact_walks(1);
+        Self { cursor: Cursor::default(), job: Job::Retain { slot, slots } }
+    }
+
+    pub fn abandon(&self, node: &Node) {
+        if let Job::Retain { .. } = self.job {
+            node.store.count_exact_walks(-1);
+        }
+    }
+
+    /// Visits one page. Returns whether the walk is over.
+    pub fn advance(&mut self, node: &Node, out: &mut Vec<u8>, now: Time) -> bool {
+        let next = node.store.walk(self.cursor, now, |key, item| match self.job {
+            Job::Retain { slot, slots } => slot_of(key, slots) == slot,
+            Job::Dump(format, classes) => {
+                if let Some(item) = item.filter(|item| classes >> item.class & 1 == 1) {
+                    write_entry(out, format, key, &item, now.seconds()).expect("a Vec takes every write");
+                }
+                true
+            }
+        });
+        match next {
+            Some(cursor) => self.cursor = cursor,
+            None => {
+                self.abandon(node);
+                out.extend_from_slice(match self.job {
+                    Job::Dump(DumpFormat::Metadata, _) => b"END\r\n",
+                    Job::Dump(DumpFormat::Keys, _) => b"EN\r\n",
+                    Job::Retain { .. } => b"OK\r\n",
+                });
+            }
+        }
+        next.is_none()
+    }
+}
+
+fn write_entry(out: &mut Vec<u8>, format: DumpFormat, key: &[u8], item: &Outcome, now: u32) -> std::io::Result<()> {
+    if format == DumpFormat::Keys {
+        return match str::from_utf8(key) {
+            Ok(key) if key.bytes().all(|byte| byte.is_ascii_graphic()) => write!(out, "mg {key}\r\n"),
+            _ => write!(out, "mg {} b\r\n", BASE64_STANDARD.encode(key)),
+        };
+    }
+    out.extend_from_slice(b"key=");
+    for byte in key {
+        match byte {
+            b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'.' | b'_' | b'~' => out.push(*byte),
+            _ => write!(out, "%{byte:02X}")?,
+        }
+    }
+    let Outcome { cas, class, size, flags, .. } = item;
+    let expiry = item.ttl.map_or(-1, |ttl| i64::from(now) + i64::from(ttl));
+    let (used, fetched) = (now - item.idle, if item.fetched { "yes" } else { "no" });
+    writeln!(out, " exp={expiry} la={used} cas={cas} fetch={fetched} cls={class} size={size} flags={flags}")
+}

@@ -1,0 +1,248 @@
+//! The store: items, slabs and an index in one mapped region, split into shards that each have a lock.
+//!
+//! A key's hash picks a shard. There `ops` decides what the op means, `shard` finds and writes items, `index` and
+//! `slabs` place them, and `evict` and `expiry` take them away again. Callers pass the time in, so tests can set it.
+
+mod counters;
+mod evict;
+mod expiry;
+mod file;
+pub mod geometry;
+mod index;
+mod item;
+mod memory;
+mod ops;
+mod shard;
+mod slabs;
+mod time;
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use cistern_protocol::{Op, Outcome, Ttl};
+use parking_lot::{Mutex, MutexGuard};
+
+pub use counters::Report;
+pub use file::ColdStart;
+use file::{MemoryFile, REGION_OFFSET, Saved};
+use geometry::Geometry;
+pub use index::Hash;
+use item::Kind;
+pub use item::Value;
+use memory::Arena;
+use shard::{Contents, Key, Shard};
+pub use time::{Clock, Time};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// Bytes for items and index together.
+    pub memory: usize,
+    pub item_limit: usize,
+    /// How long a lease stands.
+    pub lease: Duration,
+    /// How long lease readers see a deleted value.
+    pub stale: Duration,
+}
+
+/// Keeps each lock on cache lines of its own.
+#[repr(align(128))]
+struct Padded(Mutex<Shard>);
+
+pub struct Store {
+    shards: Box<[Padded]>,
+    settings: Settings,
+    identity: u64,
+    seed: u64,
+    opened: Time,
+    file: Option<MemoryFile>,
+}
+
+/// A place in a walk over all items, one page at a time.
+#[derive(Clone, Copy, Default)]
+pub struct Cursor {
+    shard: usize,
+    page: usize,
+}
+
+impl Store {
+    /// An empty store in anonymous memory.
+    pub fn new(settings: Settings, now: Time) -> io::Result<Self> {
+        let arenas = memory::map(Geometry::new(settings.memory, settings.item_limit), None)?;
+        Ok(Self::empty(arenas, settings, now, None))
+    }
+
+    /// A store in a memory file, with the last process's items or with the reason why not.
+    pub fn open(path: &Path, settings: Settings, now: Time) -> io::Result<(Self, Option<ColdStart>)> {
+        let geometry = Geometry::new(settings.memory, settings.item_limit);
+        let file = MemoryFile::open(path, geometry)?;
+        let saved = file.read()?;
+        file.claim(saved.is_ok())?;
+        let arenas = memory::map(geometry, Some((&file.file, REGION_OFFSET)))?;
+        let saved = match saved {
+            Ok(saved) => saved,
+            Err(reason) => return Ok((Self::empty(arenas, settings, now, Some(file)), Some(reason))),
+        };
+        let (contents, expected): (Vec<_>, Vec<_>) = saved.shards.into_iter().unzip();
+        let mut shards: Vec<_> = arenas.into_iter().zip(contents).collect();
+        if file::checksums(&mut shards) != expected {
+            let arenas = shards.into_iter().map(|(arena, _)| arena).collect();
+            return Ok((Self::empty(arenas, settings, now, Some(file)), Some(ColdStart::Damaged)));
+        }
+        // Starting on a later tick than any that was saved is what voids the last process's leases.
+        let now = now.max(Time(saved.at.0 + time::TICK_MS));
+        Ok((Self::assemble(shards, settings, (saved.identity, saved.seed), now, Some(file)), None))
+    }
+
+    fn empty(arenas: Vec<Arena>, settings: Settings, now: Time, file: Option<MemoryFile>) -> Self {
+        let pages = Geometry::new(settings.memory, settings.item_limit).pages;
+        let shards = arenas.into_iter().map(|arena| (arena, Contents::new(pages))).collect();
+        // `RandomState` is keyed by the operating system, so clients cannot choose keys that collide.
+        let random = || std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ());
+        Self::assemble(shards, settings, (random(), random()), now, file)
+    }
+
+    fn assemble(
+        shards: Vec<(Arena, Contents)>,
+        settings: Settings,
+        (identity, seed): (u64, u64),
+        now: Time,
+        file: Option<MemoryFile>,
+    ) -> Self {
+        let shard = |(arena, contents)| Padded(Mutex::new(Shard::new(arena, contents, settings, seed, now)));
+        Self { shards: shards.into_iter().map(shard).collect(), settings, identity, seed, opened: now, file }
+    }
+
+    /// Leaves the items in the memory file, if there is one, for the next process.
+    pub fn close(self) -> io::Result<()> {
+        let Some(file) = self.file else { return Ok(()) };
+        let shards = self.shards.into_iter().map(|shard| shard.0.into_inner());
+        let (times, mut shards): (Vec<_>, Vec<_>) = shards.map(|shard| (shard.now, (shard.arena, shard.contents))).unzip();
+        let checksums = file::checksums(&mut shards);
+        file.save(&Saved {
+            geometry: Geometry::new(self.settings.memory, self.settings.item_limit),
+            identity: self.identity,
+            seed: self.seed,
+            at: times.into_iter().max().unwrap_or_default(),
+            shards: shards.into_iter().map(|(_, contents)| contents).zip(checksums).collect(),
+        })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Names these contents. A warm restart keeps it.
+    pub fn identity(&self) -> u64 {
+        self.identity
+    }
+
+    /// The earliest time that the store's clock may show.
+    pub fn opened(&self) -> Time {
+        self.opened
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> Hash {
+        shard::hash_key(key, self.seed)
+    }
+
+    #[inline]
+    fn lock(&self, shard: usize, now: Time) -> MutexGuard<'_, Shard> {
+        let mut shard = self.shards[shard].0.lock();
+        shard.advance(now);
+        shard
+    }
+
+    /// Loads the buckets of a batch of keys, and then their items, so that the cache misses overlap.
+    #[inline]
+    pub fn prefetch(&self, hashes: impl Iterator<Item = Hash> + Clone) {
+        let shard = |hash: Hash| self.shards[hash.shard(self.shards.len())].0.try_lock();
+        for hash in hashes.clone() {
+            if let Some(shard) = shard(hash) {
+                shard.contents.index.prefetch_bucket(&shard.arena, hash);
+            }
+        }
+        for hash in hashes {
+            if let Some(shard) = shard(hash) {
+                shard.prefetch_item(hash);
+            }
+        }
+    }
+
+    /// Carries out `op` on `key`, whose hash is `hash`, and calls `reply` while the shard is still locked.
+    #[inline]
+    pub fn execute<T>(
+        &self,
+        (key, hash): (&[u8], Hash),
+        op: &Op,
+        value: &[u8],
+        now: Time,
+        reply: impl FnOnce(&Outcome, &Value<'_>) -> T,
+    ) -> T {
+        let mut shard = self.lock(hash.shard(self.shards.len()), now);
+        let (outcome, item) = shard.apply(Key { bytes: key, hash }, op, value);
+        reply(&outcome, &item.map(|item| item.value(&shard.arena)).unwrap_or_default())
+    }
+
+    /// Drops every item, at once or after `delay`. It replaces any flush that was waiting.
+    pub fn flush(&self, delay: Ttl, now: Time) {
+        for shard in 0..self.shards.len() {
+            let mut shard = self.lock(shard, now);
+            shard.contents.flush_at = Some(delay.deadline(now.seconds()));
+            shard.advance(now);
+        }
+    }
+
+    /// Frees what has expired. Call it once a second. It holds a lock for one page's work at a time.
+    pub fn sweep(&self, now: Time) {
+        for number in 0..self.shards.len() {
+            let mut shard = self.lock(number, now);
+            let mut page = 0;
+            while page < shard.contents.slabs.touched_pages() {
+                if shard.sweep(page) || page % 256 == 255 {
+                    MutexGuard::bump(&mut shard);
+                }
+                page += 1;
+            }
+        }
+    }
+
+    /// Shows `keep` each key in the page at `cursor`, with its description if it has a live value, and removes those
+    /// that it refuses. Returns the next place, if any. An item that is written meanwhile may be seen twice or never.
+    pub fn walk(&self, cursor: Cursor, now: Time, mut keep: impl FnMut(&[u8], Option<Outcome>) -> bool) -> Option<Cursor> {
+        let mut shard = self.lock(cursor.shard, now);
+        for chunk in shard.contents.slabs.chunks(cursor.page) {
+            if let Some(item) = shard.item_at(chunk) {
+                let live = item.header.kind() == Kind::Live && shard.end_of(&item.header) > shard.now;
+                if !keep(item.key(&shard.arena), live.then(|| shard.inspection(&item))) {
+                    shard.remove(item);
+                }
+            }
+        }
+        if cursor.page + 1 < shard.contents.slabs.touched_pages() {
+            Some(Cursor { page: cursor.page + 1, ..cursor })
+        } else {
+            (cursor.shard + 1 < self.shards.len()).then_some(Cursor { shard: cursor.shard + 1, page: 0 })
+        }
+    }
+
+    /// Makes a walk exact: while the count of walks is above 0, items are evicted where they would have been moved.
+    pub fn count_exact_walks(&self, change: isize) {
+        for shard in &self.shards {
+            let mut shard = shard.0.lock();
+            shard.exact_walks = shard.exact_walks.wrapping_add_signed(change);
+        }
+    }
+
+    /// Adds up the shards' counters. Ages cost a look at each class's items, so they are 0 unless asked for.
+    pub fn report(&self, now: Time, with_ages: bool) -> Report {
+        let mut report = Report::empty();
+        (0..self.shards.len()).for_each(|shard| report.include(&mut self.lock(shard, now), with_ages));
+        report
+    }
+
+    pub fn reset_counters(&self) {
+        self.shards.iter().for_each(|shard| shard.0.lock().counters = Default::default());
+    }
+}

@@ -1,0 +1,9 @@
+//! What every Cistern binary needs before its real work: logs, listening sockets, signals and an admin port.
+#![forbid(unsafe_code)]
+
+pub mod admin;
+pub mod listen;
+pub mod logging;
+pub mod metrics;
+pub mod signal;
+pub mod size;

@@ -1,0 +1,62 @@
+//! The hello, its answer, and the operator's probe. Readers ignore words that they do not know.
+
+use std::fmt;
+
+use crate::Hello;
+use crate::decode::Words;
+use crate::number::unsigned;
+
+/// The link version that this build speaks. Both ends use the lower of their two.
+pub const VERSION: u32 = 1;
+
+impl fmt::Display for Hello {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "cistern hello {} {} {}\r\n", self.version, self.owner, self.sequence)
+    }
+}
+
+/// A node's answer to a hello.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Greeting {
+    pub version: u32,
+    /// Names the cache's contents. It outlives a warm restart, and nothing else.
+    pub identity: u64,
+}
+
+impl Greeting {
+    pub fn parse(line: &[u8]) -> Option<Self> {
+        let mut words = Words::new(line.trim_ascii_end().strip_prefix(b"CISTERN ")?);
+        Some(Self { version: unsigned(words.next()?)?, identity: unsigned(words.next()?)? })
+    }
+}
+
+impl fmt::Display for Greeting {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "CISTERN {} {}\r\n", self.version, self.identity)
+    }
+}
+
+/// A node's answer to `cistern probe`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Probe {
+    pub identity: u64,
+    pub items: u64,
+    pub hits: u64,
+    pub misses: u64,
+}
+
+impl Probe {
+    pub const REQUEST: &[u8] = b"cistern probe\r\n";
+
+    pub fn parse(line: &[u8]) -> Option<Self> {
+        let mut words = Words::new(line.trim_ascii_end().strip_prefix(b"PROBE ")?);
+        let mut number = || unsigned(words.next()?);
+        Some(Self { identity: number()?, items: number()?, hits: number()?, misses: number()? })
+    }
+}
+
+impl fmt::Display for Probe {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "PROBE {} {} {} {}\r\n", self.identity, self.items, self.hits, self.misses)
+    }
+}
