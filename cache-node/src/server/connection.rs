@@ -71,7 +71,17 @@ impl Connection {
         let stream = Arc::new(stream);
         let session = Session::new(node, Some(stream.clone()));
         let (unread, unsent) = Default::default();
-        Ok(Self { stream, session, unread, unsent, sent: 0, stop: Stop::Hungry, readable: false, hung_up: false, due: false })
+        Ok(Self {
+            stream,
+            session,
+            unread,
+            unsent,
+            sent: 0,
+            stop: Stop::Hungry,
+            readable: false,
+            hung_up: false,
+            due: false,
+        })
     }
 
     /// Takes note of an event. Returns whether the connection needs a turn that it was not already due.

@@ -131,7 +131,9 @@ fn open_store(config: &Config, settings: Settings) -> Result<Store> {
     let (store, cold) = Store::open(path, settings, Time::wall())
         .with_context(|| format!("cannot use the memory file {}", path.display()))?;
     match cold {
-        None => info!(items = store.report(store.opened(), false).usage().items, "adopted the cache in the memory file"),
+        None => {
+            info!(items = store.report(store.opened(), false).usage().items, "adopted the cache in the memory file")
+        }
         Some(ColdStart::New) => info!("starting empty: {}", ColdStart::New),
         Some(reason) => warn!("starting empty: {reason}"),
     }

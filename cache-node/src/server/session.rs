@@ -69,8 +69,15 @@ impl Session {
                 };
                 taken += length;
                 match message {
-                    Message::Request(request) if self.stream.is_some() || matches!(request.op, Op::Get(_) if !request.op.is_write()) => {
-                        batch.push(Pending { hash: node.store.hash(&request.key), request, taken, decoder: self.decoder });
+                    Message::Request(request)
+                        if self.stream.is_some() || matches!(request.op, Op::Get(_) if !request.op.is_write()) =>
+                    {
+                        batch.push(Pending {
+                            hash: node.store.hash(&request.key),
+                            request,
+                            taken,
+                            decoder: self.decoder,
+                        });
                     }
                     message => other = Some(message),
                 }
@@ -118,7 +125,9 @@ impl Session {
                 return false;
             }
             (Message::Control(Control::Probe, _), _) => out.extend(report::probe(node, now).to_string().bytes()),
-            (Message::Control(control, style), Some(stream)) => return self.obey(node, control, style, stream, out, now),
+            (Message::Control(control, style), Some(stream)) => {
+                return self.obey(node, control, style, stream, out, now);
+            }
             _ => out.extend_from_slice(b"CLIENT_ERROR only gets are served over UDP\r\n"),
         }
         true

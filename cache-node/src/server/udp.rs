@@ -61,7 +61,8 @@ fn send(socket: &UdpSocket, peer: SocketAddr, request: &[u8; FRAME], reply: &[u8
         let sequence = (sequence as u16).to_be_bytes();
         let frame = [request[0], request[1], sequence[0], sequence[1], total[0], total[1], 0, 0];
         // To the client, a datagram that cannot be sent is one that was lost, and the rest are of no use.
-        let Ok(length) = SockRef::from(socket).send_to_vectored(&[IoSlice::new(&frame), IoSlice::new(piece)], &peer.into())
+        let Ok(length) =
+            SockRef::from(socket).send_to_vectored(&[IoSlice::new(&frame), IoSlice::new(piece)], &peer.into())
         else {
             return;
         };

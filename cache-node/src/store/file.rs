@@ -67,7 +67,9 @@ impl MemoryFile {
         let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
         match file.try_lock() {
             Ok(()) => Ok(Self { file, geometry }),
-            Err(TryLockError::WouldBlock) => Err(io::Error::new(io::ErrorKind::ResourceBusy, "another process has it open")),
+            Err(TryLockError::WouldBlock) => {
+                Err(io::Error::new(io::ErrorKind::ResourceBusy, "another process has it open"))
+            }
             Err(TryLockError::Error(error)) => Err(error),
         }
     }
@@ -132,7 +134,8 @@ impl MemoryFile {
     fn write_header(&self, trailer: Option<&[u8]>) -> io::Result<()> {
         let (length, checksum) = trailer.map_or((0, 0), |trailer| (trailer.len() as u64, xxh3_64(trailer)));
         let clean = u32::from(trailer.is_some());
-        let fields = [&LAYOUT_VERSION.to_le_bytes()[..], &clean.to_le_bytes(), &length.to_le_bytes(), &checksum.to_le_bytes()];
+        let fields =
+            [&LAYOUT_VERSION.to_le_bytes()[..], &clean.to_le_bytes(), &length.to_le_bytes(), &checksum.to_le_bytes()];
         self.file.write_all_at(&[MAGIC, &fields.concat()[..]].concat(), 0)
     }
 }
@@ -146,8 +149,10 @@ pub(super) fn checksums(shards: &mut [(Arena, Contents)]) -> Vec<u64> {
     };
     let share = shards.len().div_ceil(std::thread::available_parallelism().map_or(1, usize::from));
     std::thread::scope(|scope| {
-        let threads: Vec<_> =
-            shards.chunks_mut(share).map(|share| scope.spawn(move || Vec::from_iter(share.iter_mut().map(checksum)))).collect();
+        let threads: Vec<_> = shards
+            .chunks_mut(share)
+            .map(|share| scope.spawn(move || Vec::from_iter(share.iter_mut().map(checksum))))
+            .collect();
         threads.into_iter().flat_map(|thread| thread.join().expect("hashing does not panic")).collect()
     })
 }

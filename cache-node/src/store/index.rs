@@ -118,7 +118,12 @@ impl Index {
 
     /// The first entry with this hash's tag that `accept` takes, with its bucket and its place there.
     #[inline]
-    fn search<T>(&self, arena: &Arena, hash: Hash, mut accept: impl FnMut(Ref) -> Option<T>) -> Option<(T, usize, usize)> {
+    fn search<T>(
+        &self,
+        arena: &Arena,
+        hash: Hash,
+        mut accept: impl FnMut(Ref) -> Option<T>,
+    ) -> Option<(T, usize, usize)> {
         for offset in self.probe(self.segment_of(hash)?, hash) {
             let bucket = arena.array(offset);
             for entry in matches(bucket, hash.tag()) {
@@ -247,7 +252,8 @@ impl Index {
         }
         let items = self.drain(arena, number);
         self.segments[number].depth += 1;
-        let sibling = self.add_segment(arena, slabs, Segment { suffix: suffix | 1 << depth, depth: depth + 1, entries: 0 });
+        let sibling =
+            self.add_segment(arena, slabs, Segment { suffix: suffix | 1 << depth, depth: depth + 1, entries: 0 });
         self.publish(sibling);
         self.refill(arena, items, rehash);
     }

@@ -117,7 +117,8 @@ impl Store {
     pub fn close(self) -> io::Result<()> {
         let Some(file) = self.file else { return Ok(()) };
         let shards = self.shards.into_iter().map(|shard| shard.0.into_inner());
-        let (times, mut shards): (Vec<_>, Vec<_>) = shards.map(|shard| (shard.now, (shard.arena, shard.contents))).unzip();
+        let (times, mut shards): (Vec<_>, Vec<_>) =
+            shards.map(|shard| (shard.now, (shard.arena, shard.contents))).unzip();
         let checksums = file::checksums(&mut shards);
         file.save(&Saved {
             geometry: Geometry::new(self.settings.memory, self.settings.item_limit),
@@ -210,7 +211,12 @@ impl Store {
 
     /// Shows `keep` each key in the page at `cursor`, with its description if it has a live value, and removes those
     /// that it refuses. Returns the next place, if any. An item that is written meanwhile may be seen twice or never.
-    pub fn walk(&self, cursor: Cursor, now: Time, mut keep: impl FnMut(&[u8], Option<Outcome>) -> bool) -> Option<Cursor> {
+    pub fn walk(
+        &self,
+        cursor: Cursor,
+        now: Time,
+        mut keep: impl FnMut(&[u8], Option<Outcome>) -> bool,
+    ) -> Option<Cursor> {
         let mut shard = self.lock(cursor.shard, now);
         for chunk in shard.contents.slabs.chunks(cursor.page) {
             if let Some(item) = shard.item_at(chunk) {

@@ -4,6 +4,7 @@ use cistern_protocol::Fault;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::Settings;
 use super::counters::{Counters, Usage};
 use super::evict::Ages;
 use super::expiry::Wheel;
@@ -13,7 +14,6 @@ use super::item::{Draft, HEADER, Header, Item, Kind, item_link, next_link};
 use super::memory::Arena;
 use super::slabs::Slabs;
 use super::time::{TICK_MS, Time};
-use super::Settings;
 
 /// What describes a shard's pages. The memory file keeps it beside them.
 #[derive(Serialize, Deserialize)]

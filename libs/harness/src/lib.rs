@@ -1,0 +1,15 @@
+//! Starts real processes for tests and benchmarks, talks to them, and ends them.
+//!
+//! Every server listens on a loopback address of its own, so tests run side by side and a restarted server gets its
+//! address back. A process ends when its handle is dropped, and its log is printed if the test is failing.
+#![forbid(unsafe_code)]
+
+mod client;
+mod process;
+mod servers;
+mod wait;
+
+pub use client::Client;
+pub use process::{Process, Signal, binary, cache_folder, tool};
+pub use servers::{Server, free_address};
+pub use wait::{eventually, eventually_within};

@@ -35,7 +35,8 @@ pub fn routes(process: Arc<impl Observable>) -> Router {
 pub fn spawn(listener: TcpListener, routes: Router) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     std::thread::Builder::new().name("admin".into()).spawn(move || {
-        let served = runtime.block_on(async { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await });
+        let served =
+            runtime.block_on(async { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await });
         if let Err(error) = served {
             tracing::error!(%error, "the admin port has stopped");
         }

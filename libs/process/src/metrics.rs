@@ -20,7 +20,13 @@ impl Snapshot {
     }
 
     /// One counter for each value of `label`.
-    pub fn counters<'a>(&mut self, name: &str, help: &str, label: &str, values: impl IntoIterator<Item = (&'a str, u64)>) {
+    pub fn counters<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (&'a str, u64)>,
+    ) {
         for (text, value) in values {
             self.labelled_counter(name, help, &[(label, text)], value);
         }

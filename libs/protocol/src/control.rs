@@ -18,7 +18,10 @@ pub enum Control<'a> {
     /// `cistern reset`: close every link and drop every item.
     Reset,
     /// `cistern retain SLOT SLOTS`: drop the items that a pool of this many slots keeps elsewhere.
-    Retain { slot: u32, slots: u32 },
+    Retain {
+        slot: u32,
+        slots: u32,
+    },
     /// `cistern route KEY`: say where a key goes.
     Route(&'a [u8]),
 }

@@ -83,6 +83,13 @@ pub struct Outcome {
     pub class: u8,
 }
 
+impl Outcome {
+    /// Whether a read found a value, and not a lease to take or wait for.
+    pub fn is_hit(&self) -> bool {
+        self.status == Status::Done && !self.won && !self.waiting
+    }
+}
+
 impl From<Status> for Outcome {
     fn from(status: Status) -> Self {
         Self { status, ..Self::default() }

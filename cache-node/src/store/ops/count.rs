@@ -25,7 +25,10 @@ impl Shard {
                 let number = number.ok_or(Fault::NotANumber)?;
                 let counters = self.class_counters(&item);
                 *if count.decrement { &mut counters.decr_hits } else { &mut counters.incr_hits } += 1;
-                (if count.decrement { number.saturating_sub(count.delta) } else { number.wrapping_add(count.delta) }, width)
+                (
+                    if count.decrement { number.saturating_sub(count.delta) } else { number.wrapping_add(count.delta) },
+                    width,
+                )
             }
             None if count.timing.vivify.is_some() => (count.initial, 0),
             None => {

@@ -124,6 +124,7 @@ impl Shard {
             kind => kind == Kind::Invalid,
         };
         let described = if stale { self.describe(&item) } else { Status::Done.into() };
-        (Outcome { cas: item.header.cas, won: !waiting, waiting, stale, ..described }, stale.then_some(item))
+        let idle = self.idle_seconds(&item.header);
+        (Outcome { cas: item.header.cas, won: !waiting, waiting, stale, idle, ..described }, stale.then_some(item))
     }
 }

@@ -95,7 +95,14 @@ impl Decoder {
 
     /// Yields the key at `input[start..]`. The `keys` bytes there start and end with a key.
     #[inline]
-    fn next_key<'a>(&mut self, input: &'a [u8], start: usize, get: Get, keys: usize, tail: usize) -> (Message<'a>, usize) {
+    fn next_key<'a>(
+        &mut self,
+        input: &'a [u8],
+        start: usize,
+        get: Get,
+        keys: usize,
+        tail: usize,
+    ) -> (Message<'a>, usize) {
         let mut words = Words::new(&input[start..start + keys]);
         let key = words.next().unwrap_or_default();
         let left = words.rest().len();
@@ -113,7 +120,13 @@ impl Decoder {
     /// Completes a text or meta store with the data block after its line. If the block is over the item limit,
     /// `removes` says whether the old value goes.
     #[inline]
-    fn with_block<'a>(&mut self, line: Line<'a>, mut request: Request<'a>, length: usize, removes: bool) -> Decoded<'a> {
+    fn with_block<'a>(
+        &mut self,
+        line: Line<'a>,
+        mut request: Request<'a>,
+        length: usize,
+        removes: bool,
+    ) -> Decoded<'a> {
         if !item_fits(request.key.len(), length, self.item_limit) {
             self.discard(length + 2);
             request.op = Op::Oversized { removes };

@@ -110,7 +110,8 @@ fn store<'a>(decoder: &mut Decoder, line: Line<'a>, words: Option<StoreLine<'a>>
     let Some((store, length)) = parse().filter(|_| words.key.len() <= MAX_KEY) else {
         return Some((reject(BAD_FORMAT, words.noreply), line.end));
     };
-    let request = Request { key: words.key.into(), op: Op::Store(store), value: &[], style: Style::text(words.noreply) };
+    let request =
+        Request { key: words.key.into(), op: Op::Store(store), value: &[], style: Style::text(words.noreply) };
     decoder.with_block(line, request, length, store.mode == Mode::Set && store.compare.is_none())
 }
 

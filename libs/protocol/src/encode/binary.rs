@@ -71,7 +71,14 @@ impl Packet {
         self.write(out, code, b"", b"", code.text());
     }
 
-    pub(super) fn write(self, out: &mut Vec<u8>, code: Code, extras: &[u8], key: &[u8], value: &(impl Payload + ?Sized)) {
+    pub(super) fn write(
+        self,
+        out: &mut Vec<u8>,
+        code: Code,
+        extras: &[u8],
+        key: &[u8],
+        value: &(impl Payload + ?Sized),
+    ) {
         let mut header = [0; 24];
         header[..2].copy_from_slice(&[0x81, self.opcode]);
         header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());

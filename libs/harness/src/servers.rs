@@ -1,0 +1,137 @@
+//! The servers that tests start.
+
+use std::ffi::OsString;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::ops::{Deref, DerefMut};
+use std::path::PathBuf;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{Client, Process, binary, eventually, tool};
+
+/// A random loopback address, with a port below the range that the kernel gives to clients.
+pub fn free_address() -> SocketAddr {
+    loop {
+        let address = (
+            Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)),
+            fastrand::u16(20000..32000),
+        );
+        if TcpListener::bind(address).is_ok() {
+            return address.into();
+        }
+    }
+}
+
+/// A process that listens on `address`, and can be started again there.
+pub struct Server {
+    pub address: SocketAddr,
+    process: Process,
+    program: PathBuf,
+    arguments: Vec<OsString>,
+    /// A folder for the server's files, removed with it.
+    folder: Option<TempDir>,
+}
+
+impl Server {
+    /// Starts a program, and returns once it accepts connections on `address`.
+    pub fn start(
+        address: SocketAddr,
+        program: PathBuf,
+        arguments: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Self {
+        let arguments: Vec<_> = arguments.into_iter().map(Into::into).collect();
+        let process = Process::spawn(Command::new(&program).args(&arguments));
+        let mut server = Self { address, process, program, arguments, folder: None };
+        server.await_listening();
+        server
+    }
+
+    /// A `cistern-node` with two threads, unless `arguments` say otherwise.
+    pub fn node(arguments: &[&str]) -> Self {
+        Self::memcached_like(binary("cistern-node"), arguments)
+    }
+
+    pub fn memcached(arguments: &[&str]) -> Self {
+        Self::memcached_like(tool("memcached"), &[&["-u", "root"], arguments].concat())
+    }
+
+    fn memcached_like(program: PathBuf, arguments: &[&str]) -> Self {
+        let address = free_address();
+        let (host, port) = (address.ip().to_string(), address.port().to_string());
+        let threads: &[&str] = if arguments.contains(&"-t") { &[] } else { &["-t", "2"] };
+        Self::start(address, program, [&["-l", &host, "-p", &port], threads, arguments].concat())
+    }
+
+    pub fn router(arguments: &[&str]) -> Self {
+        let address = free_address();
+        Self::start(address, binary("cistern-router"), [&["--listen", &address.to_string()], arguments].concat())
+    }
+
+    /// A router with no etcd in front of `nodes`.
+    pub fn standalone_router(nodes: &[SocketAddr], gutter: &[SocketAddr], arguments: &[&str]) -> Self {
+        let list = |flag, nodes: &[SocketAddr]| nodes.iter().map(|node| format!("{flag}={node}")).collect::<Vec<_>>();
+        let lists = [list("--nodes", nodes), list("--gutter", gutter)].concat();
+        Self::router(&lists.iter().map(String::as_str).chain(arguments.iter().copied()).collect::<Vec<_>>())
+    }
+
+    /// One etcd member. It does not sync to disk, so a busy disk does not look like a failure.
+    pub fn etcd(arguments: &[&str]) -> Self {
+        let (address, folder) = (free_address(), TempDir::new().expect("a temporary folder"));
+        let (clients, peers) = (format!("http://{address}"), format!("http://{}", free_address()));
+        let own = [
+            format!("--data-dir={}/data", folder.path().display()),
+            format!("--listen-client-urls={clients}"),
+            format!("--advertise-client-urls={clients}"),
+            format!("--listen-peer-urls={peers}"),
+            format!("--initial-advertise-peer-urls={peers}"),
+            format!("--initial-cluster=default={peers}"),
+        ];
+        let fixed = ["--unsafe-no-fsync", "--log-level=error", "--heartbeat-interval=20", "--election-timeout=100"];
+        let all = own.iter().map(String::as_str).chain(fixed).chain(arguments.iter().copied());
+        Self { folder: Some(folder), ..Self::start(address, tool("etcd"), all) }
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(self.address)
+    }
+
+    /// Starts the server again, killing it first if it still runs.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = Process::spawn(Command::new(&self.program).args(&self.arguments));
+        self.await_listening();
+    }
+
+    /// Kills the server and removes its files.
+    pub fn wipe(&mut self) {
+        self.process.kill();
+        let folder = self.folder.as_ref().expect("the server has a folder").path();
+        std::fs::remove_dir_all(folder).and_then(|()| std::fs::create_dir(folder)).expect("the folder can be emptied");
+    }
+
+    fn await_listening(&mut self) {
+        eventually("the server listens", || {
+            assert_eq!(self.process.exit_status(), None, "the server exited at its start");
+            TcpStream::connect(self.address).ok()
+        });
+    }
+}
+
+impl Deref for Server {
+    type Target = Process;
+
+    fn deref(&self) -> &Process {
+        &self.process
+    }
+}
+
+impl DerefMut for Server {
+    fn deref_mut(&mut self) -> &mut Process {
+        &mut self.process
+    }
+}

@@ -1,0 +1,83 @@
+//! The records that routers write.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SlotId {
+    pub pool: String,
+    pub number: u32,
+    pub generation: u32,
+}
+
+impl fmt::Display for SlotId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}/{}.{}", self.pool, self.number, self.generation)
+    }
+}
+
+/// One run of one router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Incarnation(pub u64);
+
+impl fmt::Display for Incarnation {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{:016x}", self.0)
+    }
+}
+
+/// The time during which a slot is owed anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outage {
+    /// Part of the key of each gutter entry, so that the next outage sees none of them. It is random, since etcd's
+    /// revisions start again when it is wiped.
+    pub name: u64,
+    /// The etcd revision at which it began.
+    pub revision: i64,
+}
+
+/// A router's record. It goes when the router has been silent past its lease.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Presence {
+    pub name: String,
+    pub cluster: String,
+    /// All its threads know of the outages that began up to this revision.
+    pub seen: i64,
+    /// All its threads use this map or a later one, and the requests that used earlier ones have finished.
+    pub epoch: u64,
+    /// The jobs in the map that it has finished.
+    pub prefilled: Vec<u64>,
+    /// Reported only while some cluster is warming.
+    pub reads: Option<Reads>,
+}
+
+/// Clients' reads since the router started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Reads {
+    pub total: u64,
+    pub hits: u64,
+    /// The hits that came from a sibling cluster.
+    pub borrowed: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Live {
+    pub routers: BTreeMap<Incarnation, Presence>,
+    pub outages: BTreeMap<SlotId, Outage>,
+    /// Who owes each slot. A slot with a debt always has an outage.
+    pub debts: BTreeMap<SlotId, BTreeSet<Incarnation>>,
+}
+
+impl Live {
+    pub fn owes(&self, router: Incarnation, slot: &SlotId) -> bool {
+        self.debts.get(slot).is_some_and(|debtors| debtors.contains(&router))
+    }
+
+    pub fn each_debt(&self) -> impl Iterator<Item = (&SlotId, Incarnation)> {
+        self.debts.iter().flat_map(|(slot, debtors)| debtors.iter().map(move |debtor| (slot, *debtor)))
+    }
+}

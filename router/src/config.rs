@@ -1,0 +1,153 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use cistern_process::{listen, size};
+use cistern_servermap::{Cluster, Layout, Pool, Scope, ServerMap, Slot, etcd};
+use clap::{ArgGroup, Parser, value_parser};
+use humantime::parse_duration;
+
+/// The cluster and the region of a router that runs from `--nodes`.
+const STANDALONE: &str = "local";
+
+/// A memcached-compatible router. It takes its nodes from --nodes, or from the operator's map in --etcd.
+#[derive(Clone, Debug, Parser)]
+#[command(name = "cistern-router", version, group = ArgGroup::new("source").args(["nodes", "endpoints"]).required(true))]
+pub struct Config {
+    /// Where clients connect: HOST:PORT, or :PORT for every interface
+    #[arg(long, value_name = "ADDR", value_parser = listen::parse_address)]
+    pub listen: SocketAddr,
+    /// Serve /healthz, /readyz and /metrics here
+    #[arg(long, value_name = "ADDR", value_parser = listen::parse_address)]
+    pub admin: Option<SocketAddr>,
+    #[command(flatten)]
+    pub tuning: Tuning,
+    /// Log each connection
+    #[arg(short, long)]
+    pub verbose: bool,
+
+    /// Cache nodes as HOST:PORT, separated by commas. Their order decides where keys go
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = check_node, help_heading = "Standalone")]
+    pub nodes: Vec<String>,
+    /// Nodes that stand in for failed ones
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = check_node, conflicts_with = "endpoints")]
+    pub gutter: Vec<String>,
+    /// The longest TTL in the gutter
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration, conflicts_with = "endpoints")]
+    pub gutter_ttl: Duration,
+    /// Take a lease for a client that misses, and make other readers wait for its set
+    #[arg(long, conflicts_with = "endpoints")]
+    pub transparent_leases: bool,
+    /// How long those readers wait
+    #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = parse_duration, conflicts_with = "endpoints")]
+    pub lease_wait: Duration,
+    /// Largest item, which should match the nodes' -I
+    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = size::parse_item_limit,
+          conflicts_with = "endpoints")]
+    pub max_item_size: usize,
+
+    #[command(flatten, next_help_heading = "With the operator")]
+    pub etcd: etcd::Options,
+    /// The namespace of the FrontendCluster
+    #[arg(long, required_unless_present = "nodes")]
+    pub namespace: Option<String>,
+    /// The FrontendCluster to serve
+    #[arg(long, required_unless_present = "nodes", conflicts_with = "nodes")]
+    pub cluster: Option<String>,
+    /// What to call this router in etcd
+    #[arg(long, env = "HOSTNAME", default_value = "router")]
+    pub name: String,
+    /// Where the clients of a sibling that is out of service connect
+    #[arg(long, value_name = "ADDR", value_parser = listen::parse_address, conflicts_with = "nodes")]
+    pub guest_listen: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, Parser)]
+pub struct Tuning {
+    /// Worker threads
+    #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
+    pub threads: u16,
+    /// A node that answers nothing for this long has failed
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = positive_duration)]
+    pub timeout: Duration,
+    /// Most client connections at one time
+    #[arg(long, value_name = "COUNT", default_value_t = 16384, value_parser = value_parser!(u64).range(1..))]
+    pub max_connections: u64,
+    /// Most requests that one connection has outstanding, over all nodes
+    #[arg(long, value_name = "COUNT", default_value_t = 512, value_parser = value_parser!(u16).range(1..=4096))]
+    pub max_window: u16,
+    /// Bytes of missed keys that a thread keeps. A node that is owed more is emptied when it returns
+    #[arg(long, value_name = "SIZE", default_value = "32m", value_parser = size::parse_item_limit)]
+    pub spool_size: usize,
+    /// Refuse flush_all
+    #[arg(long)]
+    pub disable_flush_all: bool,
+    /// At SIGTERM, keep accepting connections for this long, while load balancers catch up
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
+    pub drain_delay: Duration,
+    /// Then wait at most this long for requests to finish and debts to be paid
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
+    pub drain_timeout: Duration,
+    /// Forget the writes that a node misses. It exists to show what the history checker catches
+    #[arg(long, hide = true)]
+    pub unsafe_no_debts: bool,
+}
+
+fn positive_duration(text: &str) -> Result<Duration, String> {
+    let duration = parse_duration(text).map_err(|error| error.to_string())?;
+    if duration.is_zero() { Err("must be above zero".into()) } else { Ok(duration) }
+}
+
+fn check_node(text: &str) -> Result<String, String> {
+    match text.trim().rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok_and(|port| port > 0) => {
+            Ok(text.trim().into())
+        }
+        _ => Err("expected HOST:PORT".into()),
+    }
+}
+
+impl Config {
+    pub fn cluster_name(&self) -> &str {
+        self.cluster.as_deref().unwrap_or(STANDALONE)
+    }
+
+    /// The map that `--nodes` and `--gutter` describe.
+    pub fn standalone_map(&self) -> Result<ServerMap> {
+        let mut seen = std::collections::HashSet::new();
+        for node in self.nodes.iter().chain(&self.gutter) {
+            ensure!(seen.insert(node), "{node} is listed twice in --nodes and --gutter");
+        }
+        ensure!(self.gutter_ttl.as_secs() > 0, "--gutter-ttl must be at least 1s");
+        let pool = |name: &str, nodes: &[String], prefixes| {
+            let slot = |(number, node): (u32, &String)| Slot {
+                number,
+                address: Some(node.clone()),
+                up: true,
+                ..Slot::default()
+            };
+            Pool {
+                name: name.to_owned(),
+                scope: Scope::Cluster(STANDALONE.to_owned()),
+                gutter_ttl: None,
+                replication: None,
+                lease_wait_ms: None,
+                item_limit: self.max_item_size as u32,
+                layout: Some(Layout { prefixes, slots: (0..).zip(nodes).map(slot).collect() }),
+                change: None,
+            }
+        };
+        let lease_wait_ms = self.transparent_leases.then_some(self.lease_wait.as_millis() as u32);
+        let mut pools = vec![Pool { lease_wait_ms, ..pool("main", &self.nodes, vec![String::new()]) }];
+        if !self.gutter.is_empty() {
+            pools.push(Pool {
+                gutter_ttl: Some(self.gutter_ttl.as_secs() as u32),
+                ..pool("gutter", &self.gutter, vec![])
+            });
+        }
+        let cluster = Cluster { name: STANDALONE.to_owned(), region: STANDALONE.to_owned(), ..Cluster::default() };
+        Ok(ServerMap { epoch: 1, clusters: vec![cluster], pools, ..ServerMap::default() })
+    }
+}

@@ -1,0 +1,57 @@
+//! Opens connections to nodes.
+
+use std::io;
+
+use cistern_protocol::Hello;
+use cistern_protocol::link::{Greeting, Peer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::Target;
+use crate::shared::Shared;
+
+const MAX_GREETING: usize = 256;
+
+/// Connects, resolving the name afresh.
+pub async fn dial(_shared: &Shared, address: &str) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    // Closing then drops what is unsent, so a timed-out write is not delivered minutes later.
+    stream.set_zero_linger()?;
+    Ok(stream)
+}
+
+/// Sends a command whose answer is one line, and reads it.
+async fn ask(stream: &mut TcpStream, command: &[u8]) -> io::Result<Vec<u8>> {
+    stream.write_all(command).await?;
+    let mut line = Vec::with_capacity(MAX_GREETING);
+    while !line.ends_with(b"\n") {
+        if line.len() >= MAX_GREETING || stream.read_buf(&mut line).await? == 0 {
+            return Err(io::Error::other("the node closed the connection, or is no memcached"));
+        }
+    }
+    Ok(line)
+}
+
+pub async fn ping(shared: &Shared, address: &str) -> io::Result<()> {
+    ask(&mut dial(shared, address).await?, b"version\r\n").await.map(drop)
+}
+
+/// Connects, fences the owner's older connection, and checks what is there, since pod addresses are reused.
+pub(super) async fn open(shared: &Shared, target: &Target, hello: Hello) -> io::Result<(TcpStream, Peer)> {
+    let mut stream = dial(shared, &target.address).await?;
+    let line = ask(&mut stream, hello.to_string().as_bytes()).await?;
+    match (Greeting::parse(&line), target.identity) {
+        (Some(greeting), expected) if expected.is_none_or(|identity| identity == greeting.identity) => {
+            Ok((stream, Peer::Cistern))
+        }
+        (Some(_), _) => Err(io::Error::other("the node there has other contents than the map names")),
+        (None, None) if line == b"ERROR\r\n" => match &ask(&mut stream, b"mn\r\n").await?[..] {
+            b"MN\r\n" => Ok((stream, Peer::Memcached)),
+            _ => Err(io::Error::other("the node has no meta commands: it must be memcached 1.6 or later")),
+        },
+        (None, _) => {
+            Err(io::Error::other(format!("the node answered {:?}", String::from_utf8_lossy(&line).trim_end())))
+        }
+    }
+}
