@@ -2,6 +2,7 @@
 //! namespace there and writes to it.
 
 mod connect;
+pub mod invalidator;
 mod keys;
 mod mirror;
 mod write;
