@@ -1,1 +1,45 @@
+//! Cistern's four resource types. The field docs here become the CRDs' descriptions and the reference page, and
+//! `make generate` writes both.
+#![forbid(unsafe_code)]
 
+mod cluster;
+pub mod generate;
+mod pod;
+mod pool;
+mod region;
+mod rules;
+mod units;
+mod warmup;
+
+pub use cluster::{FrontendCluster, FrontendClusterSpec, FrontendClusterStatus, Routers, Service};
+pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime};
+pub use pod::PodOptions;
+pub use pool::{
+    Change, Membership, Phase, Pool, PoolSpec, PoolStatus, PoolType, Replication, Slot, SlotState, Strategy,
+};
+pub use region::{Database, DatabaseStatus, Region, RegionSpec, RegionStatus, Replay, Role};
+pub use units::{Size, Span};
+pub use warmup::{Mark, Prefill, Warmup, WarmupPhase, WarmupSpec, WarmupStatus};
+
+pub const GROUP: &str = "cistern.dev";
+
+/// The labels on the pods that the operator makes.
+pub mod labels {
+    pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+    pub const MANAGER: &str = "cistern-operator";
+    pub const COMPONENT: &str = "app.kubernetes.io/component";
+    pub const REGION: &str = "cistern.dev/region";
+    pub const CLUSTER: &str = "cistern.dev/cluster";
+    pub const POOL: &str = "cistern.dev/pool";
+    pub const SLOT: &str = "cistern.dev/slot";
+    /// The slots that hold copies of the same keys have the same share.
+    pub const SHARE: &str = "cistern.dev/share";
+    pub const GUTTER: &str = "cistern.dev/gutter";
+    pub const DATABASE: &str = "cistern.dev/database";
+    /// On a Warmup that the operator started.
+    pub const AUTOMATIC: &str = "cistern.dev/automatic";
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

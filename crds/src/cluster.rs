@@ -1,0 +1,138 @@
+//! FrontendCluster.
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::region::one;
+use crate::{Condition, MicroTime, PodOptions, Span, pod, rules};
+
+/// One memcached endpoint.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "cistern.dev", version = "v1alpha1", kind = "FrontendCluster", namespaced, category = "cistern")]
+#[kube(status = "FrontendClusterStatus", derive = "PartialEq", shortname = "fc")]
+#[kube(doc = "One memcached endpoint: a Service of the same name, its routers, and the pools that name it.")]
+#[kube(printcolumn(name = "Region", type_ = "string", json_path = ".spec.region"))]
+#[kube(printcolumn(name = "Routers", type_ = "string", json_path = ".status.routers"))]
+#[kube(printcolumn(name = "Slots", type_ = "string", json_path = ".status.slots"))]
+#[kube(printcolumn(name = "Service", type_ = "string", json_path = ".status.service"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct FrontendClusterSpec {
+    /// The Region that the cluster is in.
+    #[schemars(transform = rules::name, transform = rules::immutable)]
+    pub region: String,
+    /// The routers behind the Service.
+    #[serde(default)]
+    pub routers: Routers,
+    /// The image for the cluster's routers and pools. The default is the chart's `image`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(transform = rules::image)]
+    pub image: Option<String>,
+    /// Takes the cluster out of service. Its Service then leads to the healthiest sibling in the region.
+    #[serde(default)]
+    pub drained: bool,
+    /// The cluster is taken out of service while more than this percentage of its slots are down. 100 means never.
+    #[serde(default = "half")]
+    #[schemars(range(min = 0, max = 100))]
+    pub outage_percent: u32,
+    /// Whether the operator starts a Warmup when the cluster is new or has been emptied, and has a warm sibling.
+    #[serde(default = "yes")]
+    pub auto_warmup: bool,
+    /// Stops the operator from changing the cluster's routers, Service and pools. Failed slots are still marked down.
+    #[serde(default)]
+    pub paused: bool,
+}
+
+fn half() -> u32 {
+    50
+}
+
+fn yes() -> bool {
+    true
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Routers {
+    /// How many routers to run.
+    #[serde(default = "two")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub replicas: u32,
+    /// Worker threads in each.
+    #[serde(default = "one")]
+    #[schemars(range(min = 1, max = 256))]
+    pub threads: u32,
+    /// A router treats a node that answers nothing for this long as failed.
+    #[serde(default = "timeout")]
+    #[schemars(transform = rules::span("10ms", "10s"))]
+    pub timeout: Span,
+    /// Whether clients may send `flush_all`.
+    #[serde(default = "yes")]
+    pub flush_all: bool,
+    #[serde(flatten)]
+    pub pod: PodOptions,
+}
+
+fn two() -> u32 {
+    2
+}
+
+fn timeout() -> Span {
+    Span("500ms".into())
+}
+
+impl Default for Routers {
+    fn default() -> Self {
+        Self { replicas: two(), threads: one(), timeout: timeout(), flush_all: yes(), pod: PodOptions::default() }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct FrontendClusterStatus {
+    /// The generation of the spec that this describes.
+    pub observed_generation: Option<i64>,
+    /// `Ready`: the routers and all pools are. `InService`: its own pools serve its clients.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(transform = rules::keyed_by("type"), transform = pod::opaque)]
+    pub conditions: Vec<Condition>,
+    /// Where clients connect.
+    pub endpoint: Option<String>,
+    /// Ready routers, of those wanted.
+    pub routers: Option<String>,
+    /// Slots that are up, of all in the cluster's own pools.
+    pub slots: Option<String>,
+    /// The epoch of the server map in etcd.
+    pub map_epoch: Option<u64>,
+    /// How the cluster's clients are served. It is unset until the cluster's Region exists.
+    pub service: Option<Service>,
+    /// When `service` last changed.
+    pub since: Option<MicroTime>,
+    /// The cluster that this one is warming from or leaning on.
+    pub sibling: Option<String>,
+    /// The image that the routers run. It follows the spec once the nodes have.
+    pub router_image: Option<String>,
+    /// The name of a Warmup that the operator is about to create.
+    pub warmup_due: Option<String>,
+}
+
+// Each step waits until every router has taken the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Service {
+    // Its own pools serve, and it has no sibling.
+    Serving,
+    // Its own pools serve, and writes invalidate the sibling too.
+    Linked,
+    // As linked, and misses are copied from the sibling.
+    Warming,
+    // The Service leads to the sibling's routers.
+    Drained,
+    // The Service leads to its own routers again, which still use the sibling's pools.
+    Recalling,
+    // The sibling's routers send its clients back, and its nodes are emptied.
+    Emptying,
+    // The sibling's pools serve, and writes invalidate its own too.
+    Returning,
+}

@@ -1,0 +1,95 @@
+//! The files that are made from the types: the CRDs, the chart's copy of them, and the reference page.
+
+use std::fmt::Write;
+
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
+
+use crate::{FrontendCluster, Pool, Region, Warmup, rules};
+
+const NOTICE: &str = "Generated from the types in crds/src by `make generate`.";
+/// Where a CRD keeps the schema of its resource.
+pub const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
+
+/// The four CRDs.
+pub fn definitions() -> Vec<Value> {
+    let finish = |definition| {
+        let mut definition = serde_json::to_value(definition).expect("a CRD is JSON");
+        // Deleting a CRD deletes every resource of its kind, so uninstalling the chart must not.
+        definition["metadata"]["annotations"] = json!({ "helm.sh/resource-policy": "keep" });
+        let schema = definition.pointer_mut(SCHEMA).expect("a CRD has a schema");
+        let (rule, message) = rules::name_rule("self.metadata.name");
+        schema["x-kubernetes-validations"] = json!([{ "rule": rule, "message": format!("metadata.name {message}") }]);
+        standard_formats(schema);
+        definition
+    };
+    [Region::crd(), FrontendCluster::crd(), Pool::crd(), Warmup::crd()].map(finish).into()
+}
+
+/// The API server warns of every format that it does not know, and it has no unsigned ones.
+fn standard_formats(schema: &mut Value) {
+    match schema {
+        Value::Object(fields) => {
+            if let Some(Value::String(format)) = fields.get_mut("format") {
+                *format = format.replace("uint", "int");
+            }
+            fields.values_mut().for_each(standard_formats);
+        }
+        Value::Array(items) => items.iter_mut().for_each(standard_formats),
+        _ => {}
+    }
+}
+
+/// Each generated file's path from the root of the repository, and its contents.
+pub fn files() -> Vec<(String, String)> {
+    let mut files = Vec::new();
+    let mut reference = format!("# Resource reference\n\n<!-- {NOTICE} -->\n\n");
+    reference += "All four kinds are namespaced, in `cistern.dev/v1alpha1`. A name is up to 40 lower-case letters, digits and dashes.\n";
+    for definition in definitions() {
+        let name = definition["spec"]["names"]["plural"].as_str().unwrap_or_default();
+        let yaml = format!("# {NOTICE}\n{}", serde_saphyr::to_string(&definition).expect("JSON is YAML"));
+        files.push((format!("crds/yaml/{name}.yaml"), yaml.clone()));
+        files.push((format!("charts/cistern/files/crds/{name}.yaml"), yaml));
+
+        let schema = definition.pointer(SCHEMA).expect("a CRD has a schema");
+        let kind = definition["spec"]["names"]["kind"].as_str().unwrap_or_default();
+        let _ = write!(reference, "\n## {kind}\n\n{}\n", description(schema));
+        for part in ["spec", "status"] {
+            let _ = write!(reference, "\n| `{part}` field | Type | Default | Meaning |\n| --- | --- | --- | --- |\n");
+            describe_fields(&schema["properties"][part], "", &mut reference);
+        }
+    }
+    files.push(("docs/reference.md".to_owned(), reference));
+    files
+}
+
+fn description(schema: &Value) -> String {
+    schema["description"].as_str().unwrap_or_default().replace('\n', " ")
+}
+
+fn describe_fields(schema: &Value, path: &str, out: &mut String) {
+    let documented = schema["properties"].as_object().into_iter().flatten().filter(|(_, field)| field["description"].is_string());
+    for (name, field) in documented {
+        let required = schema["required"].as_array().is_some_and(|required| required.contains(&json!(name)));
+        let default = match &field["default"] {
+            Value::Null if required => "required".to_owned(),
+            Value::Null | Value::Object(_) => String::new(),
+            Value::String(text) => format!("`{text}`"),
+            other => format!("`{other}`"),
+        };
+        let rules = field["x-kubernetes-validations"].as_array().into_iter().flatten().filter_map(|rule| rule["message"].as_str());
+        let rules: String = rules.map(|message| format!(" It {}.", message.split([':', '(']).next().unwrap_or_default().trim())).collect();
+        let _ = writeln!(out, "| `{path}{name}` | {} | {default} | {}{rules} |", type_of(field), description(field));
+        describe_fields(field, &format!("{path}{name}."), out);
+        describe_fields(&field["items"], &format!("{path}{name}[]."), out);
+    }
+}
+
+fn type_of(field: &Value) -> String {
+    match (field["enum"].as_array(), field["type"].as_str().unwrap_or("object"), field["maximum"].as_f64()) {
+        (Some(values), ..) => Vec::from_iter(values.iter().filter_map(Value::as_str).map(|value| format!("`{value}`"))).join(", "),
+        (_, "array", _) => format!("list of {}s", type_of(&field["items"])),
+        (_, _, Some(most)) => format!("{} to {most}", field["minimum"].as_f64().unwrap_or(0.0)),
+        (_, kind, _) => kind.to_owned(),
+    }
+}

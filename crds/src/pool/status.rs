@@ -1,0 +1,120 @@
+//! A pool's status. It is the operator's memory, and the server map is made from it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Condition, MicroTime, is_default, pod, rules};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PoolStatus {
+    /// The generation of the spec that this describes.
+    pub observed_generation: Option<i64>,
+    /// `Ready`: the pool is as the spec says, and every slot serves. `Degraded`: a slot does not, and why.
+    /// `Progressing`: a resize, roll-out or upgrade is under way or waiting.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(transform = rules::keyed_by("type"), transform = pod::opaque)]
+    pub conditions: Vec<Condition>,
+    /// The nodes in service, for each copy.
+    #[serde(default)]
+    pub nodes: u32,
+    /// The label selector of the pool's pods.
+    pub selector: Option<String>,
+    /// Slots that are up, of all.
+    pub up: Option<String>,
+    /// The prefixes that routers send to the pool. It is unset until the pool is in the server map.
+    pub prefixes: Option<Vec<String>>,
+    /// The pool's slots, with any that a change is adding.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub slots: Vec<Slot>,
+    /// The change of slots or prefixes that is under way.
+    pub change: Option<Change>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Slot {
+    /// With `n` copies, each run of `n` numbers holds the same keys.
+    pub number: u32,
+    /// Tells a slot from the one that it replaces in a roll-out.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub generation: u32,
+    /// Set if the change under way adds or removes the slot.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub membership: Option<Membership>,
+    /// Only a slot that is `Up` is read from.
+    pub state: SlotState,
+    /// When the state last changed.
+    pub since: Option<MicroTime>,
+    /// Why the slot is not up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// The slot's pod.
+    pub pod: String,
+    /// When that pod was asked for.
+    pub pod_since: Option<MicroTime>,
+    /// The pod has been seen, so if it is missing it has been deleted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub launched: bool,
+    /// The node's address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// Names the node's contents, in hexadecimal.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity: Option<String>,
+    /// Among copies, the lowest that stands takes the writes. An emptied copy goes last.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rank: u32,
+    /// The pod's image.
+    pub image: String,
+    /// A hash of the settings that the pod was made with.
+    pub template: String,
+    /// Set during an upgrade: the container's restart count before it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upgrading_from: Option<u32>,
+    /// Recent failures. Each makes the slot prove its health for longer.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failures: u32,
+    /// Recent replacements. Each lengthens the wait before the next.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub repairs: u32,
+    /// Kubernetes nodes that the pod must stay off.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub avoid: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Membership {
+    Joining,
+    Leaving,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum SlotState {
+    #[default]
+    Starting,
+    Up,
+    Down,
+    Fenced,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Change {
+    /// `Preparing`: new pods start. `Announced`: writes invalidate old and new owners. `Copying`: reads move, and
+    /// items are copied. `Moved`: copying has stopped. `Dropping`: old owners drop what they no longer own.
+    pub phase: Phase,
+    /// When the phase began.
+    pub since: MicroTime,
+    /// The prefixes afterwards. It is unset if the pool is being removed.
+    pub prefixes: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub enum Phase {
+    Preparing,
+    Announced,
+    Copying,
+    Moved,
+    Dropping,
+}

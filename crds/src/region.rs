@@ -1,0 +1,122 @@
+//! Region.
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Condition, PodOptions, is_default, pod, rules};
+
+/// A set of frontend clusters that share databases, regional pools and one disruption budget.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "cistern.dev", version = "v1alpha1", kind = "Region", namespaced, category = "cistern")]
+#[kube(status = "RegionStatus", derive = "PartialEq")]
+#[kube(doc = "A set of frontend clusters that share databases, regional pools and one disruption budget.")]
+#[kube(printcolumn(name = "Role", type_ = "string", json_path = ".spec.role"))]
+#[kube(printcolumn(name = "Clusters", type_ = "integer", json_path = ".status.clusters"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct RegionSpec {
+    /// Whether the region's databases take writes (`Primary`) or follow another region's (`Replica`).
+    #[serde(default)]
+    pub role: Role,
+    /// The disruption budget. While this many of the region's slots are out of service, no upgrade, roll-out or
+    /// resize starts, and no more than this many pods that may still hold items are replaced at one time.
+    #[serde(default = "one")]
+    #[schemars(range(min = 1, max = 1000))]
+    pub max_unavailable: u32,
+    /// The databases whose binlogs invalidate the region's clusters. Each gets an invalidator.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), transform = rules::keyed_by("name"))]
+    pub databases: Vec<Database>,
+    /// Settings for the invalidators' pods.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub invalidators: PodOptions,
+}
+
+pub(crate) fn one() -> u32 {
+    1
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Role {
+    #[default]
+    Primary,
+    Replica,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Database {
+    /// Names the invalidator and its checkpoint.
+    #[schemars(length(max = 20), pattern("^[a-z]([-a-z0-9]*[a-z0-9])?$"))]
+    pub name: String,
+    /// The name or address of this region's own MySQL or MariaDB server.
+    #[schemars(length(max = 253), pattern("^[-.:0-9A-Za-z]+$"))]
+    pub host: String,
+    /// Its port.
+    #[serde(default = "mysql_port")]
+    #[schemars(range(min = 1, max = 65535))]
+    pub port: u32,
+    /// A Secret with the keys `username` and `password`.
+    #[schemars(length(min = 1, max = 253))]
+    pub credentials_secret: String,
+    /// A Secret with the key `ca.crt`. With it, the connection uses TLS and the server's certificate is checked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub ca_secret: Option<String>,
+    /// Keys to delete when a row changes, such as `shop.users=user:{id}`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256), inner(length(max = 512), pattern("^[^ =.]+[.][^ =]+=[^ ]+$")))]
+    pub rules: Vec<String>,
+    /// An order to send the deletes again from an earlier point.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replay: Option<Replay>,
+}
+
+fn mysql_port() -> u32 {
+    3306
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Replay {
+    /// Any text. Each id is obeyed once.
+    #[schemars(length(min = 1, max = 64))]
+    pub id: String,
+    /// A binlog position, or a time in RFC 3339 form.
+    #[schemars(length(min = 1, max = 1024))]
+    pub from: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RegionStatus {
+    /// The generation of the spec that this describes.
+    pub observed_generation: Option<i64>,
+    /// `Ready`: every invalidator is following its database.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(transform = rules::keyed_by("type"), transform = pod::opaque)]
+    pub conditions: Vec<Condition>,
+    /// How many frontend clusters name the region.
+    pub clusters: Option<u32>,
+    /// What each invalidator last reported. It is refreshed every 10 s at most.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub databases: Vec<DatabaseStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DatabaseStatus {
+    /// The database's name in the spec.
+    pub name: String,
+    /// Every cluster has acknowledged the deletes up to here.
+    pub position: Option<String>,
+    /// The age of the oldest commit that some cluster has not acknowledged.
+    pub lag_ms: Option<u64>,
+    /// What stands in the invalidator's way.
+    pub error: Option<String>,
+    /// The id of the last replay order that it obeyed.
+    pub replayed: Option<String>,
+    /// When this was last changed.
+    pub updated_at: Option<crate::MicroTime>,
+}
