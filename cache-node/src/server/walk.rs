@@ -17,6 +17,7 @@ pub(super) struct Walk {
 enum Job {
     Dump(DumpFormat, u128),
     Retain { slot: u32, slots: u32 },
+    Drop { prefix: Vec<u8>, except: Vec<Vec<u8>> },
 }
 
 impl Walk {
@@ -25,12 +26,21 @@ impl Walk {
     }
 
     pub fn retain(node: &Node, slot: u32, slots: u32) -> Self {
+        Self::exact(node, Job::Retain { slot, slots })
+    }
+
+    pub fn drop_prefix(node: &Node, prefix: &[u8], except: &[u8]) -> Self {
+        let except = except.split(|byte| *byte == b' ').filter(|word| !word.is_empty()).map(Vec::from).collect();
+        Self::exact(node, Job::Drop { prefix: prefix.into(), except })
+    }
+
+    fn exact(node: &Node, job: Job) -> Self {
         node.store.count_exact_walks(1);
-        Self { cursor: Cursor::default(), job: Job::Retain { slot, slots } }
+        Self { cursor: Cursor::default(), job }
     }
 
     pub fn abandon(&self, node: &Node) {
-        if let Job::Retain { .. } = self.job {
+        if !matches!(self.job, Job::Dump(..)) {
             node.store.count_exact_walks(-1);
         }
     }
@@ -39,6 +49,9 @@ impl Walk {
     pub fn advance(&mut self, node: &Node, out: &mut Vec<u8>, now: Time) -> bool {
         let next = node.store.walk(self.cursor, now, |key, item| match self.job {
             Job::Retain { slot, slots } => slot_of(key, slots) == slot,
+            Job::Drop { ref prefix, ref except } => {
+                !key.starts_with(prefix) || except.iter().any(|kept| key.starts_with(kept))
+            }
             Job::Dump(format, classes) => {
                 if let Some(item) = item.filter(|item| classes >> item.class & 1 == 1) {
                     write_entry(out, format, key, &item, now.seconds()).expect("a Vec takes every write");
@@ -53,7 +66,7 @@ impl Walk {
                 out.extend_from_slice(match self.job {
                     Job::Dump(DumpFormat::Metadata, _) => b"END\r\n",
                     Job::Dump(DumpFormat::Keys, _) => b"EN\r\n",
-                    Job::Retain { .. } => b"OK\r\n",
+                    Job::Retain { .. } | Job::Drop { .. } => b"OK\r\n",
                 });
             }
         }

@@ -22,6 +22,12 @@ pub enum Control<'a> {
         slot: u32,
         slots: u32,
     },
+    /// `cistern drop PREFIX [EXCEPT...]`: drop the items whose keys start with the prefix and with no exception.
+    Drop {
+        prefix: &'a [u8],
+        /// The exceptions, with spaces between.
+        except: &'a [u8],
+    },
     /// `cistern route KEY`: say where a key goes.
     Route(&'a [u8]),
 }

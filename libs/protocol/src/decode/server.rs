@@ -67,6 +67,10 @@ fn classes(list: &[u8]) -> Option<u128> {
 }
 
 fn cistern<'a>(decoder: &mut Decoder, words: Words<'a>) -> Option<Control<'a>> {
+    let mut rest = words;
+    if rest.next() == Some(b"drop") {
+        return Some(Control::Drop { prefix: rest.next()?, except: rest.rest() });
+    }
     // Later link versions may add words to a hello.
     let mut words = words.chain(std::iter::repeat(&[][..]));
     Some(match std::array::from_fn(|_| words.next().unwrap_or_default()) {
