@@ -37,7 +37,9 @@ pub(crate) fn length(text: &[u8]) -> Option<usize> {
 
 /// Reads a stored value as the operand of `incr` or `decr`: its first word must be a number.
 pub fn parse_counter(value: &[u8]) -> Option<u64> {
-    unsigned(value.trim_ascii_start().split(u8::is_ascii_whitespace).next()?)
+    let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
+    let start = value.iter().position(|byte| !is_space(byte))?;
+    unsigned(value[start..].split(|byte| is_space(byte) || *byte == 0).next()?)
 }
 
 #[inline]

@@ -8,8 +8,7 @@ use super::live;
 use crate::store::item::{Draft, Kind};
 use crate::store::shard::{Key, Shard};
 
-/// The longest value that can be a counter, with any spaces around its digits.
-const MAX_COUNTER: usize = 128;
+const MAX_DIGITS: usize = 20;
 
 impl Shard {
     pub(super) fn change_counter(&mut self, key: Key<'_>, count: &Count) -> Result<Outcome, Fault> {
@@ -17,11 +16,14 @@ impl Shard {
         let old = live(found);
         let (number, width) = match old {
             Some(item) => {
-                if count.compare.is_some_and(|cas| cas != item.header.cas) {
+                let width = item.value_len(&self.arena);
+                // memcached finds fault with an empty value before it looks at the CAS value.
+                if width > 0 && count.compare.is_some_and(|cas| cas != item.header.cas) {
                     return Ok(Status::Exists.into());
                 }
-                let width = item.value_len(&self.arena);
-                let number = parse_counter(item.value(&self.arena).inline()).filter(|_| width <= MAX_COUNTER);
+                let value = item.value(&self.arena);
+                let number =
+                    if item.header.chained() { parse_counter(&value.to_vec()) } else { parse_counter(value.inline()) };
                 let number = number.ok_or(Fault::NotANumber)?;
                 let counters = self.class_counters(&item);
                 *if count.decrement { &mut counters.decr_hits } else { &mut counters.incr_hits } += 1;
@@ -49,7 +51,13 @@ impl Shard {
             }
         }
         // As in memcached, a number that gets shorter is padded with spaces, and the item counts as the same one.
-        let mut text = [b' '; MAX_COUNTER];
+        let (mut narrow, mut wide) = ([b' '; MAX_DIGITS], Vec::new());
+        let text = if width <= MAX_DIGITS {
+            &mut narrow[..]
+        } else {
+            wide.resize(width, b' ');
+            &mut wide[..]
+        };
         write!(&mut text[..], "{number}").expect("a u64 has at most 20 digits");
         let digits = number.checked_ilog10().map_or(1, |log| log as usize + 1);
         if old.is_some_and(|item| item.header.fetched()) && digits <= width {

@@ -28,7 +28,8 @@ impl Shard {
         self.class_counters(&item).delete_hits += 1;
 
         if delete.empty {
-            let header = self.new_header(Kind::Live, delete.new_cas, 0);
+            let expiry = delete.ttl.unwrap_or_default().deadline(self.now.seconds());
+            let header = self.new_header(Kind::Live, delete.new_cas, expiry);
             item = self.put(key.hash, Some(item), Draft::new(header, key.bytes, 0, b""))?;
         }
         if delete.invalidate {

@@ -1,0 +1,3 @@
+//! Tests of a real `cistern-node` process, from outside.
+
+mod differential;
