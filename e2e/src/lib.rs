@@ -1,1 +1,15 @@
+//! What the kind suite and the demo share: a [`Cluster`] with the chart installed, a [`Namespace`] to apply manifests
+//! in, [`Traffic`] from a pod inside it, and faults to inject. Anything unexpected is a panic.
+#![forbid(unsafe_code)]
 
+mod cluster;
+mod faults;
+mod forward;
+mod namespace;
+mod traffic;
+
+pub use cluster::{Cluster, Form, SYSTEM, repository};
+pub use faults::FrozenMachine;
+pub use forward::Forward;
+pub use namespace::{Namespace, condition, within};
+pub use traffic::{Traffic, hit_percent};

@@ -1,0 +1,66 @@
+# The image of cache nodes, routers and invalidators, and of the operator unless operator.image is set.
+# Changing it upgrades every node in place, one at a time, and then the routers.
+image:
+  repository: cistern
+  # The default is the chart's appVersion. Pin it to keep a chart upgrade from touching the data path.
+  tag: ""
+  pullPolicy: IfNotPresent
+
+# Names of Secrets. They must exist here and in each namespace that has Cistern's resources.
+imagePullSecrets: []
+
+# Two operators, and three etcd members on persistent volumes, each on a different node if there are enough.
+highAvailability: false
+
+# The namespaces to watch. Empty means all. With a list, the operator gets Roles in those and no ClusterRole.
+watchNamespaces: []
+
+# The CRDs upgrade with the chart, and stay when it is uninstalled. Turn this off in a second release.
+installCRDs: true
+
+# A Secret with the keys `seed` and `etcd-password`, each of 32 random characters or more. Empty means that the chart
+# makes one. Tools that render the chart without reading the cluster, such as Argo CD, need this set.
+existingSecret: ""
+
+operator:
+  # Set these to upgrade the operator alone.
+  image:
+    repository: ""
+    tag: ""
+  resources:
+    requests: { cpu: 50m, memory: 64Mi }
+    limits: { memory: 512Mi }
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: ""
+  podLabels: {}
+  podAnnotations: {}
+
+etcd:
+  # The Dockerfile's `etcd` stage. Any image of etcd 3.5.13 or later with `etcd` on its path will do.
+  image:
+    repository: cistern-etcd
+    tag: ""
+  # For highAvailability. Empty means the cluster's default class.
+  storageClass: ""
+  storageSize: 1Gi
+  resources:
+    requests: { cpu: 50m, memory: 64Mi }
+    limits: { memory: 1Gi }
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: ""
+
+  # With endpoints, no etcd is installed. Two operators must not watch namespaces of the same name in one etcd.
+  external:
+    endpoints: []
+    # A user, and a Secret with its `password`.
+    user: ""
+    passwordSecret: ""
+    # A Secret with `ca.crt`, for https endpoints.
+    caSecret: ""
+    # A Secret with `tls.crt` and `tls.key`, if etcd wants a client certificate.
+    clientCertSecret: ""
+    # The user has etcd's root role. The operator then turns authentication on and gives each namespace a user of its
+    # own. Otherwise routers get the operator's credentials.
+    manageUsers: false

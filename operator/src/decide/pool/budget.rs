@@ -1,0 +1,64 @@
+//! The one disruption budget of a region.
+
+use std::time::Duration;
+
+use cistern_crds::{Membership, Phase, Pool, Slot, SlotState};
+use kube::ResourceExt;
+
+use crate::model::{Observed, Resources, age, slot_id, slots_of};
+
+/// A replacement that takes longer than this no longer holds up the next.
+const REPAIR_TURN: Duration = Duration::from_secs(10);
+
+pub struct Budget {
+    limit: usize,
+    /// The slots that routers should be using and cannot, as (pool, number).
+    out: Vec<(String, u32)>,
+    /// Replacements under way.
+    repairs: usize,
+    /// Another pool whose keys are moving.
+    pub moving: Option<String>,
+    /// Another pool that has begun a roll-out of one slot.
+    pub rolling: bool,
+}
+
+pub fn serves(pool: &Pool, slot: &Slot, observed: &Observed) -> bool {
+    slot.state == SlotState::Up && !observed.has_outage(&slot_id(pool, slot))
+}
+
+impl Budget {
+    pub fn of(resources: &Resources, subject: &Pool, observed: &Observed) -> Self {
+        let region = resources.region_of(subject);
+        let limit = region.and_then(|name| resources.region(name)).map_or(1, |region| region.spec.max_unavailable as usize);
+        let mut budget = Self { limit, out: Vec::new(), repairs: 0, moving: None, rolling: false };
+        for pool in resources.pools_in(region) {
+            let phase = pool.status.as_ref().and_then(|status| status.change.as_ref()).map(|change| change.phase);
+            let in_map = |slot: &&Slot| slot.membership != Some(Membership::Joining) || phase > Some(Phase::Preparing);
+            for slot in slots_of(pool).iter().filter(in_map).filter(|slot| !serves(pool, slot, observed)) {
+                budget.out.push((pool.name_any(), slot.number));
+                let replacing = slot.repairs > 0 && slot.state == SlotState::Down && slot.identity.is_none();
+                budget.repairs += usize::from(replacing && age(observed.now, slot.pod_since.as_ref()) < REPAIR_TURN);
+            }
+            if pool.metadata.name != subject.metadata.name {
+                budget.moving = budget.moving.or((phase > Some(Phase::Preparing)).then(|| pool.name_any()));
+                budget.rolling |= phase.is_some() && slots_of(pool).iter().any(|slot| slot.membership == Some(Membership::Leaving));
+            }
+        }
+        budget
+    }
+
+    /// Takes a turn to replace a pod that may still hold items, if there is one.
+    pub fn take_repair(&mut self) -> bool {
+        let free = self.repairs < self.limit;
+        self.repairs += usize::from(free);
+        free
+    }
+
+    /// Why `pool` may not disrupt anything now. Its slots in `excused` are not held against it.
+    pub fn obstacle(&self, pool: &str, excused: &[u32]) -> Option<String> {
+        let counted: Vec<_> = self.out.iter().filter(|(name, number)| name != pool || !excused.contains(number)).collect();
+        // Two pools are never disrupted together: one may be the other's gutter.
+        let (name, number) = counted.iter().find(|(name, _)| name != pool || counted.len() >= self.limit)?;
+        Some(format!("slot {number} of pool {name} is out of service, and the region's disruption budget is spent"))
+    }
+}

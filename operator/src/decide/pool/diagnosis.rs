@@ -1,0 +1,133 @@
+//! What is wrong with a slot.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::time::Duration;
+
+use cistern_crds::{Pool, Slot, SlotState};
+
+use crate::model::{Observed, PodState, Resources, age, slot_id, slots_of};
+
+/// One failed probe may be the operator's own hiccup.
+const FAILED_PROBES: u32 = 2;
+/// How long most routers must have owed a slot that answers the operator before they are believed.
+const ROUTERS_BELIEVED: Duration = Duration::from_secs(20);
+/// How long a machine stays suspect after a pod was moved off it.
+const SUSPICION: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Trouble {
+    /// Its pod has not been seen yet. Kubernetes may have refused it.
+    NoPod(Option<String>),
+    Deleted,
+    Failed(String),
+    Unschedulable(String),
+    /// Its pod has a machine, whose kubelet has not taken it up.
+    Unclaimed,
+    Starting,
+    BadImage(String),
+    Upgrading,
+    Crashed(String),
+    /// It answers with other contents, or at another address.
+    Restarted,
+    Refusing,
+    Silent,
+    UnreachableByRouters,
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoPod(Some(refusal)) => write!(out, "its pod cannot be created: {refusal}"),
+            Self::NoPod(None) | Self::Unclaimed | Self::Starting => write!(out, "its pod is starting"),
+            Self::Deleted => write!(out, "its pod was deleted or evicted"),
+            Self::Failed(reason) => write!(out, "its pod has failed ({reason})"),
+            Self::Unschedulable(reason) => write!(out, "its pod cannot be scheduled: {reason}"),
+            Self::BadImage(image) => write!(out, "its image {image} cannot be pulled"),
+            Self::Upgrading => write!(out, "it is being upgraded"),
+            Self::Crashed(reason) => write!(out, "its process has exited ({reason})"),
+            Self::Restarted => write!(out, "its process has restarted"),
+            Self::Refusing => write!(out, "its node refuses connections"),
+            Self::Silent => write!(out, "its node does not answer probes"),
+            Self::UnreachableByRouters => write!(out, "most routers cannot reach its node"),
+        }
+    }
+}
+
+/// What the slots of a namespace show when they are looked at together.
+pub struct Climate {
+    /// Most nodes fail the operator's probes, and neither routers nor kubelets agree. The fault is then the operator's.
+    pub blind: bool,
+    /// Kubernetes nodes that look dead.
+    pub suspect_machines: BTreeSet<String>,
+}
+
+impl Climate {
+    pub fn assess(resources: &Resources, observed: &Observed) -> Self {
+        let (mut total, mut doubted, mut silent, mut suspect_machines) = (0, 0, BTreeMap::<_, u32>::new(), BTreeSet::new());
+        for (pool, slot) in resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot))) {
+            total += usize::from(slot.state == SlotState::Up);
+            if age(observed.now, slot.pod_since.as_ref()) < SUSPICION {
+                suspect_machines.extend(slot.avoid.iter().cloned());
+            }
+            if let Some(health) = observed.health.get(&slot.pod).filter(|health| health.failures > 0) {
+                doubted += usize::from(slot.state == SlotState::Up && is_only_the_operators_word(pool, slot, observed));
+                if let Some(machine) = observed.pods.get(&slot.pod).and_then(|pod| pod.machine.as_ref()).filter(|_| !health.refused) {
+                    *silent.entry(machine).or_default() += 1;
+                }
+            }
+        }
+        suspect_machines.extend(silent.into_iter().filter(|(_, count)| *count > 1).map(|(machine, _)| machine.clone()));
+        Self { blind: doubted > 1 && doubted * 2 > total, suspect_machines }
+    }
+}
+
+/// A router that cannot reach a node owes it a debt with its first write or fill, and a kubelet marks it unready.
+pub fn is_only_the_operators_word(pool: &Pool, slot: &Slot, observed: &Observed) -> bool {
+    let ready = observed.pods.get(&slot.pod).is_some_and(|pod| pod.ready && pod.state == PodState::Running);
+    ready && !observed.has_outage(&slot_id(pool, slot))
+}
+
+pub fn diagnose(pool: &Pool, slot: &Slot, observed: &Observed) -> Option<Trouble> {
+    let Some(pod) = observed.pods.get(&slot.pod) else {
+        return Some(if slot.launched { Trouble::Deleted } else { Trouble::NoPod(observed.refusals.get(&slot.pod).cloned()) });
+    };
+    let health = observed.health.get(&slot.pod);
+    let failures = health.map_or(0, |health| health.failures);
+    let upgraded = slot.upgrading_from.is_none_or(|restarts| pod.restarts > restarts && pod.state == PodState::Running);
+    let up = slot.state == SlotState::Up;
+    // A probe is fresher than the kubelet's report, so that only explains a failure.
+    let answers = if up { failures < FAILED_PROBES } else { health.is_some() && failures == 0 };
+    Some(match &pod.state {
+        PodState::Terminating => Trouble::Deleted,
+        PodState::Failed(reason) => Trouble::Failed(reason.clone()),
+        _ if answers && upgraded => return up.then(|| changed_or_cut_off(pool, slot, observed))?,
+        PodState::BadImage(image) => Trouble::BadImage(image.clone()),
+        _ if !upgraded => Trouble::Upgrading,
+        PodState::Crashed(reason) => Trouble::Crashed(reason.clone()),
+        PodState::Unschedulable(reason) => Trouble::Unschedulable(reason.clone()),
+        PodState::Unclaimed if pod.machine.is_some() => Trouble::Unclaimed,
+        PodState::Running if slot.identity.is_some() && failures > 0 => {
+            if health.is_some_and(|health| health.refused) { Trouble::Refusing } else { Trouble::Silent }
+        }
+        _ => Trouble::Starting,
+    })
+}
+
+/// The address and the identity that a slot's pod has now.
+pub fn contents(slot: &Slot, observed: &Observed) -> Option<(Option<String>, Option<String>)> {
+    let (address, probe) = (observed.pods.get(&slot.pod)?.address?, observed.health.get(&slot.pod)?.probe?);
+    Some((Some(address.to_string()), Some(format!("{:016x}", probe.identity))))
+}
+
+fn changed_or_cut_off(pool: &Pool, slot: &Slot, observed: &Observed) -> Option<Trouble> {
+    if contents(slot, observed).is_some_and(|(address, identity)| (&address, &identity) != (&slot.address, &slot.identity)) {
+        return Some(Trouble::Restarted);
+    }
+    let etcd = observed.current_etcd().filter(|etcd| !etcd.live.debts.is_empty())?;
+    let id = slot_id(pool, slot);
+    let users = etcd.live.routers.iter().filter(|(_, router)| pool.spec.cluster.as_ref().is_none_or(|name| *name == router.cluster));
+    let (all, owing) = users.fold((0, 0), |(all, owing), (router, _)| (all + 1, owing + u32::from(etcd.live.owes(*router, &id))));
+    let lasted = (*etcd.outage_ages.get(&id)?).min(age(observed.now, slot.since.as_ref()));
+    (owing * 2 > all && lasted >= ROUTERS_BELIEVED * (1 << slot.repairs.min(4))).then_some(Trouble::UnreachableByRouters)
+}

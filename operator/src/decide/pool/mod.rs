@@ -1,0 +1,113 @@
+//! Pools: first the health and repair of every slot, and then the planned changes that the budget has room for.
+
+mod budget;
+mod change;
+mod claims;
+mod diagnosis;
+mod repair;
+mod report;
+mod upgrade;
+
+use cistern_crds::{MicroTime, Pool, PoolStatus, Slot, SlotState};
+use kube::ResourceExt;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Round;
+use super::conditions::Why;
+use crate::model::{Resources, slots_of};
+use budget::Budget;
+use diagnosis::Climate;
+
+/// One pool being decided. `resources` still has the status that it started this step with.
+struct Subject<'a, 'b> {
+    round: &'a mut Round<'b>,
+    resources: &'a Resources,
+    pool: &'a Pool,
+    image: &'a str,
+    template: String,
+    /// The operator may not create, change or delete its pods.
+    hands_off: bool,
+}
+
+pub(super) fn decide_all(round: &mut Round<'_>, stored: &Resources, resources: &mut Resources) {
+    let climate = Climate::assess(stored, round.observed);
+    for index in 0..resources.pools.len() {
+        let mut subject = Subject::new(round, resources, index);
+        let mut status = subject.pool.status.clone().unwrap_or_default();
+        if subject.missing_reference().is_some() {
+            // Its nodes would miss every invalidation from here on, so they are not kept for later.
+            (status.slots, status.prefixes, status.change) = (Vec::new(), None, None);
+        }
+        let mut budget = Budget::of(resources, subject.pool, subject.round.observed);
+        status.slots.iter_mut().for_each(|slot| subject.tend(slot, &climate, &mut budget));
+        resources.pools[index].status = Some(status);
+    }
+    for index in 0..resources.pools.len() {
+        let mut subject = Subject::new(round, resources, index);
+        let mut status = subject.pool.status.clone().unwrap_or_default();
+        let budget = Budget::of(resources, subject.pool, subject.round.observed);
+        let mut waiting = None;
+        if subject.missing_reference().is_none() {
+            waiting = subject.advance_change(&mut status, &budget).or(subject.upgrade(&mut status, &budget));
+        }
+        subject.report(&mut status, waiting, &climate);
+        resources.pools[index].status = Some(status);
+    }
+}
+
+/// A hash of the settings that a pod cannot change once it is made.
+pub fn template_of(pool: &Pool) -> String {
+    let spec = &pool.spec;
+    let settings = (spec.memory.bytes(), spec.threads, spec.max_item_size.bytes(), &spec.pod);
+    format!("{:08x}", xxh3_64(&serde_json::to_vec(&settings).expect("a spec is JSON")) as u32)
+}
+
+impl<'a, 'b: 'a> Subject<'a, 'b> {
+    fn new(round: &'a mut Round<'b>, resources: &'a Resources, index: usize) -> Self {
+        let pool = &resources.pools[index];
+        let image = resources.image_of(pool, &round.observed.default_image);
+        let hands_off = resources.is_paused(pool) || pool.metadata.deletion_timestamp.is_some();
+        Self { round, resources, pool, image, template: template_of(pool), hands_off }
+    }
+
+    fn missing_reference(&self) -> Option<Why> {
+        let (resources, spec) = (self.resources, &self.pool.spec);
+        let no_region = |name: &str| ("RegionNotFound", format!("Region {name} does not exist in this namespace."));
+        match (&spec.cluster, &spec.region) {
+            (Some(name), _) => match resources.cluster(name) {
+                None => Some(("ClusterNotFound", format!("FrontendCluster {name} does not exist in this namespace."))),
+                Some(_) if resources.active_cluster(name).is_some() => None,
+                Some(cluster) if resources.region(&cluster.spec.region).is_none() => Some(no_region(&cluster.spec.region)),
+                Some(_) => Some(("Starting", format!("FrontendCluster {name} is starting."))),
+            },
+            // Deleting a Region takes nothing from the clusters that are still running in it.
+            (_, Some(name)) if resources.region(name).is_none() => {
+                (slots_of(self.pool).is_empty() || resources.users_of(self.pool).next().is_none()).then(|| no_region(name))
+            }
+            _ => None,
+        }
+    }
+
+    /// Gives a slot a new pod, under a name that no pod has had, and with today's settings.
+    fn assign_pod(&self, slot: &mut Slot) {
+        let now = self.round.observed.now;
+        let unique = xxh3_64(format!("{:?} {} {} {now}", self.pool.metadata.uid, slot.pod, slot.generation).as_bytes());
+        slot.pod = format!("{}-{}-{:05x}", self.pool.name_any(), slot.number, unique & 0xfffff);
+        (slot.pod_since, slot.launched, slot.upgrading_from) = (Some(MicroTime(now)), false, None);
+        (slot.address, slot.identity) = (None, None);
+        (slot.image, slot.template) = (self.image.to_owned(), self.template.clone());
+    }
+
+    fn set_state(&self, slot: &mut Slot, state: SlotState, reason: Option<String>) {
+        (slot.state, slot.since, slot.reason) = (state, Some(self.round.time()), reason);
+    }
+
+    /// Whether a slot is up and owed nothing.
+    fn serves(&self, slot: &Slot) -> bool {
+        budget::serves(self.pool, slot, self.round.observed)
+    }
+}
+
+fn slot_count(status: &PoolStatus, without: cistern_crds::Membership) -> u32 {
+    status.slots.iter().filter(|slot| slot.membership != Some(without)).count() as u32
+}

@@ -1,0 +1,137 @@
+//! The ladder: mark the slot down and wait, then give it a new pod, then give it one on another machine.
+
+use std::time::Duration;
+
+use cistern_crds::{Slot, SlotState};
+
+use super::Subject;
+use super::budget::Budget;
+use super::diagnosis::{self, Climate, Trouble};
+use crate::model::{age, slot_id, slots_of};
+
+/// Every router has seen a slot go down, or has stopped serving, before it comes up with other contents.
+const LEAST_DOWN: Duration = Duration::from_millis(1200);
+/// A slot that has been up for this long has its failures and repairs forgotten.
+const FORGIVEN: Duration = Duration::from_secs(60);
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
+const MACHINES_AVOIDED: usize = 4;
+
+/// How long a node must answer every probe before its slot comes back. It doubles for one that is flapping.
+fn probation(slot: &Slot) -> Duration {
+    match (slot.state, slot.failures) {
+        (SlotState::Starting, _) => Duration::ZERO,
+        (_, 0..=2) => Duration::from_millis(500),
+        (_, failures) => Duration::from_secs(1 << (failures - 2).min(6)),
+    }
+}
+
+/// How long to wait before replacing the pod, or `None` if that would not help.
+fn patience(trouble: &Trouble, slot: &Slot) -> Option<Duration> {
+    let seconds = match trouble {
+        Trouble::Deleted | Trouble::UnreachableByRouters => return Some(Duration::ZERO),
+        Trouble::Unschedulable(_) if !slot.avoid.is_empty() => return Some(Duration::from_secs(3)),
+        Trouble::NoPod(_) | Trouble::Unschedulable(_) | Trouble::BadImage(_) | Trouble::Restarted => return None,
+        Trouble::Failed(_) => 1,
+        Trouble::Unclaimed => 2,
+        // The kubelet restarts a container at once the first time, and takes over ten seconds after that.
+        Trouble::Crashed(_) => 3,
+        Trouble::Refusing | Trouble::Silent => 6,
+        Trouble::Upgrading | Trouble::Starting => 120,
+    };
+    Some(Duration::from_secs(seconds << slot.repairs.min(9)).min(LONGEST_WAIT))
+}
+
+impl Subject<'_, '_> {
+    pub(super) fn tend(&mut self, slot: &mut Slot, climate: &Climate, budget: &mut Budget) {
+        let observed = self.round.observed;
+        slot.launched |= observed.pods.contains_key(&slot.pod);
+        match (self.pool.spec.fenced.contains(&slot.number), slot.state) {
+            (true, SlotState::Fenced) => return,
+            (true, _) => {
+                self.set_state(slot, SlotState::Fenced, Some("it is fenced".into()));
+                return self.tell_of(slot, false, "SlotFenced", "is fenced. Its pod is kept as it is".into());
+            }
+            (false, SlotState::Fenced) => self.set_state(slot, SlotState::Down, Some("it was fenced".into())),
+            (false, _) => {}
+        }
+        match (diagnosis::diagnose(self.pool, slot, observed), slot.state) {
+            (None, SlotState::Up) if age(observed.now, slot.since.as_ref()) >= FORGIVEN => (slot.failures, slot.repairs) = (0, 0),
+            (None, SlotState::Up) => {}
+            (None, _) => self.readmit(slot),
+            (Some(Trouble::Silent | Trouble::Refusing), _)
+                if climate.blind && diagnosis::is_only_the_operators_word(self.pool, slot, observed) => {}
+            (Some(trouble), state) => {
+                if state == SlotState::Up {
+                    slot.failures += u32::from(trouble != Trouble::Deleted);
+                    self.set_state(slot, SlotState::Down, None);
+                    self.tell_of(slot, true, "SlotDown", format!("is down: {trouble}"));
+                }
+                slot.reason = Some(trouble.to_string());
+                if !self.hands_off {
+                    self.repair(slot, &trouble, climate, budget);
+                }
+            }
+        }
+    }
+
+    fn readmit(&mut self, slot: &mut Slot) {
+        let observed = self.round.observed;
+        let Some((address, identity)) = diagnosis::contents(slot, observed) else { return };
+        if identity != slot.identity && slot.state == SlotState::Down && self.pool.spec.replication.is_some() {
+            slot.rank = slots_of(self.pool).iter().map(|other| other.rank).max().unwrap_or(0) + 1;
+        }
+        // Routers can start paying their debts while the node is on probation.
+        (slot.address, slot.identity) = (address, identity);
+        let id = slot_id(self.pool, slot);
+        let shown_down = || {
+            let map = observed.current_etcd().and_then(|etcd| etcd.map.as_ref());
+            let pools = map.map(|map| map.pools.iter().filter(|pool| pool.name == id.pool));
+            pools.is_some_and(|pools| !pools.flat_map(|pool| pool.slots()).any(|(other, entry)| other == id && entry.up))
+        };
+        let answering = observed.health.get(&slot.pod).and_then(|health| health.answering_since).map(cistern_crds::MicroTime);
+        let proven = answering.is_some() && age(observed.now, answering.as_ref()) >= probation(slot);
+        let known_down = slot.state == SlotState::Starting || (age(observed.now, slot.since.as_ref()) >= LEAST_DOWN && shown_down());
+        if proven && known_down {
+            let how = if slot.state == SlotState::Starting { "is up" } else { "is back" };
+            self.tell_of(slot, false, "SlotUp", format!("{how}, on pod {}", slot.pod));
+            self.set_state(slot, SlotState::Up, None);
+            slot.upgrading_from = None;
+        } else if slot.failures > 2 {
+            slot.reason = Some(format!("it has been flapping, and must answer steadily for {} s", probation(slot).as_secs()));
+        }
+    }
+
+    fn repair(&mut self, slot: &mut Slot, trouble: &Trouble, climate: &Climate, budget: &mut Budget) {
+        let observed = self.round.observed;
+        let may_hold_items = matches!(trouble, Trouble::Silent | Trouble::Refusing | Trouble::UnreachableByRouters | Trouble::Upgrading);
+        let waited = age(observed.now, slot.since.as_ref()).min(age(observed.now, slot.pod_since.as_ref()));
+        let due = patience(trouble, slot).is_some_and(|patience| waited >= patience);
+        // A pod that never worked gets a corrected spec at once.
+        let corrected = slot.identity.is_none() && (slot.template != self.template || slot.image != self.image);
+        if !(corrected || (due && (!may_hold_items || budget.take_repair()))) {
+            return;
+        }
+
+        let machine = observed.pods.get(&slot.pod).and_then(|pod| pod.machine.clone());
+        let restart_failed = slot.repairs > 0 || matches!(trouble, Trouble::Unclaimed | Trouble::UnreachableByRouters | Trouble::Failed(_));
+        let leaves = machine.filter(|machine| {
+            !corrected && *trouble != Trouble::Deleted && (restart_failed || climate.suspect_machines.contains(machine))
+        });
+        // With nowhere else to go, a suspect machine is better than none.
+        let others = climate.suspect_machines.iter().filter(|machine| Some(*machine) != leaves.as_ref());
+        slot.avoid = match trouble {
+            Trouble::Unschedulable(_) => Vec::new(),
+            _ => leaves.iter().chain(others).take(MACHINES_AVOIDED).cloned().collect(),
+        };
+        slot.repairs = if corrected { 0 } else { slot.repairs + u32::from(*trouble != Trouble::Deleted) };
+        let old = slot.pod.clone();
+        self.assign_pod(slot);
+        let place = leaves.map(|machine| format!(", away from node {machine}")).unwrap_or_default();
+        self.tell_of(slot, false, "PodReplaced", format!("gets pod {} in place of {old}{place}, because {trouble}", slot.pod));
+    }
+
+    pub(super) fn tell_of(&mut self, slot: &Slot, warning: bool, reason: &'static str, what: String) {
+        let notice = self.round.tell(self.pool, reason, format!("Slot {} {}.", slot.number, what.trim_end_matches('.')));
+        (notice.warning, notice.pod) = (warning, Some(slot.pod.clone()));
+    }
+}

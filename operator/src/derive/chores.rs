@@ -1,0 +1,104 @@
+//! The commands that the operator owes nodes: to drop what they no longer own, and to empty themselves.
+
+use std::collections::BTreeSet;
+
+use cistern_crds::{FrontendCluster, Membership, Phase, Pool, Service, Slot, SlotState};
+use cistern_servermap::{Incarnation, Side, SlotId};
+use kube::ResourceExt;
+
+use super::map;
+use crate::model::{Chore, Observed, Resources, slot_id, slots_of};
+
+const RESET: &str = "cistern reset";
+
+/// All the chores that should be running or done.
+pub fn wanted(resources: &Resources, observed: &Observed) -> BTreeSet<Chore> {
+    let mut chores = BTreeSet::from_iter(orphans(resources, observed).into_iter().filter_map(|orphan| orphan.reset));
+    // A router on an earlier map could still read or fill what these remove.
+    if map::is_acknowledged(resources, observed) {
+        chores.extend(resources.pools.iter().flat_map(|pool| dropping(resources, pool)).flatten());
+        chores.extend(resources.active_clusters().flat_map(|cluster| emptying(resources, cluster)).flatten());
+    }
+    chores
+}
+
+/// Whether every one of these could be run, and has been.
+pub fn all_done(chores: Vec<Option<Chore>>, observed: &Observed) -> bool {
+    chores.iter().all(|chore| chore.as_ref().is_some_and(|chore| observed.done.contains(chore)))
+}
+
+/// A chore for a slot that holds items, or `None` inside if it cannot be run yet.
+fn chore(slot: &Slot, command: &str, occasion: impl std::fmt::Display) -> Option<Option<Chore>> {
+    let (address, identity) = slot.address.clone().zip(slot.identity.clone())?;
+    let chore = Chore { address, identity, command: command.to_owned(), occasion: occasion.to_string() };
+    Some((slot.state != SlotState::Fenced).then_some(chore))
+}
+
+/// What the old owners of a pool's moved keys must do before the change is over.
+pub fn dropping(resources: &Resources, pool: &Pool) -> Vec<Option<Chore>> {
+    let Some((status, change)) = pool.status.as_ref().and_then(|status| Some((status, status.change.as_ref()?))) else { return Vec::new() };
+    if change.phase != Phase::Dropping {
+        return Vec::new();
+    }
+    let occasion = map::job_number(Some(&change.since));
+    let staying = |pool| slots_of(pool).iter().filter(|slot| slot.membership.is_none());
+    let count = |without| status.slots.iter().filter(|slot| slot.membership != Some(without)).count() as u32;
+    let (copies, slots) = (pool.spec.copies(), count(Membership::Leaving));
+    let mut chores = Vec::new();
+    if slots > count(Membership::Joining) {
+        let retain = |slot: &Slot| chore(slot, &format!("cistern retain {} {}", slot.number / copies, slots / copies), occasion);
+        chores.extend(staying(pool).filter_map(retain));
+    }
+
+    let both = map::with_both_sides(resources);
+    for prefix in status.prefixes.iter().chain(&change.prefixes).flatten() {
+        for cluster in resources.users_of(pool).filter_map(|cluster| both.cluster(&cluster.name_any())) {
+            let [before, after] = [Side::Before, Side::After].map(|side| both.pool_for(cluster, side, prefix.as_bytes()));
+            let Some((loser, kept)) = before.filter(|_| before != after).and_then(|loser| Some((loser, loser.layout_on(Side::After)?))) else {
+                continue;
+            };
+            let longer = kept.prefixes.iter().filter(|kept| kept.len() > prefix.len() && kept.starts_with(prefix));
+            let command = longer.fold(format!("cistern drop {prefix}"), |command, except| command + " " + except);
+            let slots = resources.pools.iter().filter(|pool| pool.name_any() == loser.name).flat_map(staying);
+            chores.extend(slots.filter_map(|slot| chore(slot, &command, occasion)));
+        }
+    }
+    chores
+}
+
+/// The resets of a cluster that missed invalidations while it was out of service.
+pub fn emptying(resources: &Resources, cluster: &FrontendCluster) -> Vec<Option<Chore>> {
+    let Some(status) = cluster.status.as_ref().filter(|status| status.service == Some(Service::Emptying)) else { return Vec::new() };
+    let occasion = map::job_number(status.since.as_ref());
+    resources.pools_of(cluster).flat_map(slots_of).filter_map(|slot| chore(slot, RESET, occasion)).collect()
+}
+
+/// A debt whose router is gone, with the keys that it owed.
+struct Orphan {
+    slot: SlotId,
+    debtor: Incarnation,
+    /// `None` if there is no node to empty.
+    reset: Option<Chore>,
+}
+
+fn orphans(resources: &Resources, observed: &Observed) -> Vec<Orphan> {
+    let Some(etcd) = observed.current_etcd().filter(|etcd| map::roll_call_is_over(etcd)) else { return Vec::new() };
+    let orphan = |(id, debtor): (&SlotId, Incarnation)| {
+        let pools = resources.pools.iter().filter(|pool| pool.name_any() == id.pool);
+        let slot = pools.flat_map(|pool| slots_of(pool).iter().filter(move |slot| slot_id(pool, slot) == *id)).next();
+        let outage = etcd.live.outages.get(id).map_or(0, |outage| outage.name);
+        // A slot that is waiting for a new pod keeps its outage, and so its gutter entries, until the pod is there.
+        let reset = match slot {
+            Some(slot) => Some(chore(slot, RESET, format_args!("{debtor} {outage:x}"))??),
+            None => None,
+        };
+        Some(Orphan { slot: id.clone(), debtor, reset })
+    };
+    etcd.live.each_debt().filter(|(_, debtor)| !etcd.live.routers.contains_key(debtor)).filter_map(orphan).collect()
+}
+
+/// The debts of routers that are gone, to slots that have since been emptied.
+pub fn forgivable(resources: &Resources, observed: &Observed) -> Vec<(SlotId, Incarnation)> {
+    let emptied = |orphan: &Orphan| orphan.reset.as_ref().is_none_or(|reset| observed.done.contains(reset));
+    orphans(resources, observed).into_iter().filter(emptied).map(|orphan| (orphan.slot, orphan.debtor)).collect()
+}

@@ -1,0 +1,146 @@
+//! The server map.
+
+use std::time::Duration;
+
+use cistern_crds::{self as crds, FrontendCluster, Membership, PoolType, Service, SlotState, WarmupPhase};
+use cistern_servermap::etcd::LEASE_TTL;
+use cistern_servermap::{Change, Cluster, Handover, Layout, Phase, Pool, Prefill, Replication, ServerMap, Slot, Strategy};
+use kube::ResourceExt;
+
+use crate::model::{EtcdView, Observed, Resources, scope_of};
+
+const DEFAULT_GUTTER_TTL: Duration = Duration::from_secs(10);
+const MOVED_ITEMS_PER_SECOND: u32 = 50_000;
+/// After this long, a router that has not come back to a wiped etcd is gone.
+const ROLL_CALL: Duration = LEASE_TTL.saturating_mul(2);
+
+/// The map that the statuses describe, with no epoch.
+pub fn server_map(resources: &Resources) -> ServerMap {
+    let clusters = resources.active_clusters().map(|cluster| cluster_entry(resources, cluster)).collect();
+    let pools = resources.pools.iter().filter_map(|pool| pool_entry(resources, pool, false)).collect();
+    ServerMap { clusters, pools, ..ServerMap::default() }
+}
+
+/// The same, but still showing both sides of the changes that have only their dropping left.
+pub(super) fn with_both_sides(resources: &Resources) -> ServerMap {
+    let pools = resources.pools.iter().filter_map(|pool| pool_entry(resources, pool, true)).collect();
+    ServerMap { pools, ..server_map(resources) }
+}
+
+/// An epoch above any that has been used, even if etcd has been wiped.
+pub fn next_epoch(resources: &Resources, etcd: &EtcdView) -> u64 {
+    let stored = resources.clusters.iter().filter_map(|cluster| cluster.status.as_ref()?.map_epoch);
+    let in_use = etcd.live.routers.values().map(|router| router.epoch);
+    stored.chain(in_use).chain(etcd.map.as_ref().map(|map| map.epoch)).max().unwrap_or(0) + 1
+}
+
+/// Whether a router with no presence in etcd can be taken to be gone.
+pub fn roll_call_is_over(etcd: &EtcdView) -> bool {
+    etcd.age >= ROLL_CALL
+}
+
+/// Whether every router uses the map that the statuses describe, and has finished its requests on earlier ones.
+pub fn is_acknowledged(resources: &Resources, observed: &Observed) -> bool {
+    let Some((etcd, map)) = observed.current_etcd().and_then(|etcd| Some((etcd, etcd.map.as_ref()?))) else { return false };
+    let present = |name: &String| etcd.live.routers.values().any(|router| router.name == *name);
+    (roll_call_is_over(etcd) || observed.ready_routers.iter().all(present))
+        && etcd.live.routers.values().all(|router| router.epoch >= map.epoch)
+        && map.same_routes(&server_map(resources))
+}
+
+/// Names the prefill of a change, or of a warm-up, by when it began.
+pub fn job_number(since: Option<&crds::MicroTime>) -> u64 {
+    since.map_or(0, |since| since.0.as_millisecond() as u64)
+}
+
+fn cluster_entry(resources: &Resources, cluster: &FrontendCluster) -> Cluster {
+    let name = cluster.name_any();
+    let is_guest = |other: &&FrontendCluster| {
+        let status = other.status.as_ref();
+        status.is_some_and(|status| status.sibling.as_ref() == Some(&name) && matches!(status.service, Some(Service::Drained | Service::Recalling)))
+    };
+    let guests = resources.active_clusters().filter(is_guest).map(ResourceExt::name_any).collect();
+    Cluster { region: cluster.spec.region.clone(), handover: handover(resources, cluster), guests, name }
+}
+
+fn handover(resources: &Resources, cluster: &FrontendCluster) -> Option<Handover> {
+    let status = cluster.status.as_ref()?;
+    let from = resources.active_cluster(status.sibling.as_deref()?)?.name_any();
+    let phase = match status.service? {
+        Service::Serving => return None,
+        Service::Linked => Phase::Moved,
+        Service::Warming => Phase::Copying,
+        Service::Drained | Service::Recalling | Service::Emptying => Phase::Source,
+        Service::Returning => Phase::Announced,
+    };
+    let warming = |warmup: &&crds::Warmup| {
+        let status = warmup.status.as_ref();
+        warmup.spec.cluster == cluster.name_any() && status.is_some_and(|status| status.phase == WarmupPhase::Warming && !status.prefilled)
+    };
+    // A prefill has nowhere to put items until the cluster's pools are in the map.
+    let has_pools = resources.main_slots_of(cluster).next().is_some();
+    let rate = resources.warmups.iter().filter(warming).find_map(|warmup| warmup.spec.prefill).filter(|_| phase == Phase::Copying && has_pools);
+    let prefill = rate.map(|rate| Prefill { job: job_number(status.since.as_ref()), items_per_second: rate.items_per_second });
+    Some(Handover { from, phase, prefill })
+}
+
+/// Whether a cluster's nodes have missed invalidations, and it has lost the sibling that it was leaning on.
+fn is_stranded(resources: &Resources, cluster: Option<&str>) -> bool {
+    cluster.and_then(|name| resources.active_cluster(name)).is_some_and(|cluster| {
+        let service = cluster.status.as_ref().and_then(|status| status.service);
+        matches!(service, Some(Service::Drained | Service::Recalling | Service::Emptying)) && handover(resources, cluster).is_none()
+    })
+}
+
+fn pool_entry(resources: &Resources, pool: &crds::Pool, both_sides: bool) -> Option<Pool> {
+    let (spec, status) = (&pool.spec, pool.status.as_ref()?);
+    let usable = !is_stranded(resources, spec.cluster.as_deref());
+    let layout = |prefixes: &Option<Vec<String>>, without| {
+        let slots = status.slots.iter().filter(|slot| slot.membership != Some(without)).map(|slot| slot_entry(slot, usable));
+        Some(Layout { prefixes: prefixes.clone()?, slots: slots.collect() })
+    };
+    let before = layout(&status.prefixes, Membership::Joining);
+    let (layout, change) = match &status.change {
+        None => (before, None),
+        Some(change) => {
+            let to = layout(&change.prefixes, Membership::Leaving);
+            let copies = change.phase == crds::Phase::Copying && spec.kind != PoolType::Gutter;
+            let prefill = copies.then(|| Prefill { job: job_number(Some(&change.since)), items_per_second: MOVED_ITEMS_PER_SECOND });
+            match change.phase {
+                crds::Phase::Preparing => (before, None),
+                crds::Phase::Dropping if !both_sides => (to, None),
+                crds::Phase::Announced => (before, Some(Change { phase: Phase::Announced, to, prefill })),
+                crds::Phase::Copying => (before, Some(Change { phase: Phase::Copying, to, prefill })),
+                crds::Phase::Moved | crds::Phase::Dropping => (before, Some(Change { phase: Phase::Moved, to, prefill })),
+            }
+        }
+    };
+    let max_ttl = spec.max_ttl.as_ref().map_or(DEFAULT_GUTTER_TTL, crds::Span::duration);
+    (layout.is_some() || change.is_some()).then(|| Pool {
+        name: pool.name_any(),
+        scope: scope_of(pool),
+        gutter_ttl: (spec.kind == PoolType::Gutter).then_some(max_ttl.as_secs() as u32),
+        replication: spec.replication.map(|replication| Replication { copies: replication.copies, strategy: strategy(replication.strategy) }),
+        lease_wait_ms: spec.transparent_leases.then(|| spec.lease_wait.duration().as_millis() as u32),
+        item_limit: spec.max_item_size.bytes() as u32,
+        layout,
+        change,
+    })
+}
+
+fn slot_entry(slot: &crds::Slot, usable: bool) -> Slot {
+    // A fenced node is left exactly as it is, so routers are not told where to replay their debts.
+    let address = slot.address.clone().filter(|_| slot.state != SlotState::Fenced);
+    let identity = slot.identity.as_deref().and_then(|identity| u64::from_str_radix(identity, 16).ok());
+    let up = usable && slot.state == SlotState::Up;
+    Slot { number: slot.number, generation: slot.generation, address, identity, up, rank: slot.rank }
+}
+
+fn strategy(strategy: crds::Strategy) -> Strategy {
+    match strategy {
+        crds::Strategy::WriteAnyReadAny => Strategy::WriteAnyReadAny,
+        crds::Strategy::WriteAllReadAny => Strategy::WriteAllReadAny,
+        crds::Strategy::PrimaryWithWarmBackup => Strategy::PrimaryWithWarmBackup,
+        crds::Strategy::PrimaryWithColdBackup => Strategy::PrimaryWithColdBackup,
+    }
+}

@@ -1,0 +1,88 @@
+//! A cache pod.
+
+use cistern_crds::{Pool, PoolType, Slot, labels};
+use k8s_openapi::api::core::v1::{NodeSelectorTerm, Pod, PodSpec};
+use kube::{Resource, ResourceExt};
+use serde_json::{Value, json};
+
+use super::template::{Workload, secret_volume, typed};
+use super::{Builder, IMAGE, Labels, MEMCACHE_PORT, SECRET, labels_of};
+use crate::credentials::key;
+
+const COMPONENT: &str = "cache-node";
+/// Each router thread has one connection to a node.
+const CONNECTIONS: u32 = 16384;
+const MIB: u64 = 1 << 20;
+
+/// The labels of all the cache pods of a cluster, or of a region's own pools.
+pub fn scope_selector(pool: &Pool) -> Labels {
+    let scope = [(labels::CLUSTER, &pool.spec.cluster), (labels::REGION, &pool.spec.region)];
+    labels_of(scope.into_iter().filter_map(|(label, name)| Some((label, name.as_deref()?))).chain([(labels::COMPONENT, COMPONENT)]))
+}
+
+/// Changes a running pod's image.
+pub fn image_patch(image: &str) -> Value {
+    json!({ "metadata": { "annotations": { IMAGE: image } }, "spec": { "containers": [{ "name": COMPONENT, "image": image }] } })
+}
+
+impl Builder<'_> {
+    pub fn node(&self, pool: &Pool, slot: &Slot) -> Pod {
+        let (spec, name) = (&pool.spec, pool.name_any());
+        let gutter = spec.kind == PoolType::Gutter;
+        let with = |extra: &[(&str, &str)]| -> Labels { scope_selector(pool).into_iter().chain(labels_of(extra.iter().copied())).collect() };
+        let (number, share) = (slot.number.to_string(), (slot.number / spec.copies()).to_string());
+        // The memory file and its trailer, then page tables and each thread's buffers.
+        let file = spec.memory.bytes() + spec.memory.bytes() / 64 + MIB;
+        let limit = file + spec.memory.bytes() / 64 + 40 * MIB + u64::from(spec.threads) * (4 * MIB + 4 * spec.max_item_size.bytes());
+        let workload = Workload {
+            component: COMPONENT,
+            program: "cistern-node",
+            image: &slot.image,
+            arguments: vec![
+                format!("--port={MEMCACHE_PORT}"),
+                format!("--memory-limit={}", spec.memory.mebibytes()),
+                format!("--threads={}", spec.threads),
+                format!("--max-item-size={}", spec.max_item_size.bytes().min(spec.memory.mebibytes() * MIB / 2)),
+                format!("--conn-limit={CONNECTIONS}"),
+                "--memory-file=/run/cache/memory".to_owned(),
+            ],
+            ports: vec![("memcache", MEMCACHE_PORT)],
+            volumes: vec![
+                ("cache", json!({ "emptyDir": { "medium": "Memory", "sizeLimit": file.to_string() } })),
+                ("credentials", secret_volume(SECRET, &[key::NODE_TOKEN])),
+            ],
+            memory_request: limit,
+            memory_limit: limit,
+            // Copies of the same keys matter most, then a gutter and the nodes that it stands in for, then an even spread.
+            apart_from: vec![
+                (100, with(&[(labels::POOL, &name), (labels::SHARE, &share)])),
+                (40, with(&[(labels::GUTTER, &(!gutter).to_string())])),
+                (5, with(&[(labels::POOL, &name)])),
+            ],
+        };
+        let own = with(&[(labels::POOL, &name), (labels::SLOT, &number), (labels::SHARE, &share), (labels::GUTTER, &gutter.to_string())]);
+        let template = self.template(&workload, &own, &spec.pod);
+        let (mut metadata, mut spec) = (template.metadata.unwrap_or_default(), template.spec.unwrap_or_default());
+        metadata.name = Some(slot.pod.clone());
+        metadata.owner_references = Some(pool.controller_owner_ref(&()).into_iter().collect());
+        metadata.annotations.get_or_insert_default().insert(IMAGE.to_owned(), slot.image.clone());
+        keep_off(&mut spec, &slot.avoid);
+        Pod { metadata, spec: Some(spec), status: None }
+    }
+}
+
+/// The scheduler takes a dead machine to be ready for most of a minute.
+fn keep_off(spec: &mut PodSpec, machines: &[String]) {
+    if machines.is_empty() {
+        return;
+    }
+    let affinity = spec.affinity.get_or_insert_default().node_affinity.get_or_insert_default();
+    let terms = &mut affinity.required_during_scheduling_ignored_during_execution.get_or_insert_default().node_selector_terms;
+    if terms.is_empty() {
+        terms.push(NodeSelectorTerm::default());
+    }
+    for term in terms {
+        let not_there = |machine| typed(json!({ "key": "metadata.name", "operator": "NotIn", "values": [machine] }));
+        term.match_fields.get_or_insert_default().extend(machines.iter().map(not_there));
+    }
+}

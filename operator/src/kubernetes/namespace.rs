@@ -1,0 +1,151 @@
+//! One namespace's rounds: observe, decide, store, apply.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use cistern_servermap::ServerMap;
+use cistern_servermap::etcd::invalidator::{InvalidatorId, InvalidatorRecord};
+use kube::ResourceExt;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+
+use super::Context;
+use super::apply::Applier;
+use super::build::Builder;
+use super::store::Store;
+use crate::credentials::Credentials;
+use crate::decide::decide;
+use crate::derive::{chores, map};
+use crate::etcd::{Follower, Orders};
+use crate::model::{Observed, PodState, Resources, now};
+use crate::nodes::{Chores, Prober};
+
+/// Decisions that wait for time to pass are looked at this often.
+const TICK: Duration = Duration::from_millis(400);
+/// A burst of changes makes one round.
+const SETTLE: Duration = Duration::from_millis(15);
+/// How long the first round waits to hear from etcd and from every node.
+const FIRST_LOOK: Duration = Duration::from_millis(1500);
+
+pub struct Reconciler {
+    context: Arc<Context>,
+    namespace: String,
+    changed: Arc<Notify>,
+    credentials: Credentials,
+    follower: Arc<Follower>,
+    prober: Prober,
+    chores: Chores,
+    applier: Applier,
+}
+
+impl Reconciler {
+    pub fn new(context: Arc<Context>, namespace: String, changed: Arc<Notify>) -> Result<Self> {
+        let credentials = Credentials::new(&context.config, &namespace)?;
+        let follower = Follower::new(context.config.clone(), namespace.clone(), credentials.clone(), context.mandate.clone(), changed.clone());
+        Ok(Self {
+            follower: Arc::new(follower),
+            prober: Prober::new(changed.clone()),
+            chores: Chores::new(changed.clone(), None),
+            applier: Applier::new(context.clone(), namespace.clone()),
+            context,
+            namespace,
+            changed,
+            credentials,
+        })
+    }
+
+    /// Runs until the namespace has no resources, and nothing of theirs is left.
+    pub async fn run(mut self) {
+        let follower = self.follower.clone();
+        tokio::select! {
+            () = self.rounds() => {}
+            () = follower.run() => {
+                self.applier.remove_secret().await;
+                info!(namespace = self.namespace, "cleaned up");
+            }
+        }
+        self.context.board.forget(&self.namespace);
+    }
+
+    async fn rounds(&mut self) {
+        let started = Instant::now();
+        while (self.observe().etcd.is_none() || self.prober.is_waiting()) && started.elapsed() < FIRST_LOOK {
+            sleep(SETTLE).await;
+        }
+        loop {
+            let (started, observed) = (Instant::now(), self.observe());
+            if self.context.mandate.holds()
+                && let Err(error) = self.round(&observed).await
+            {
+                warn!(namespace = self.namespace, error = format!("{error:#}"), "a round has failed");
+                self.context.board.count_error();
+                sleep(TICK).await;
+            }
+            let resources = self.context.caches.resources(&self.namespace);
+            if resources.is_empty() && !self.context.mandate.holds() {
+                return;
+            }
+            self.context.board.show(&self.namespace, resources, observed, started.elapsed());
+            let _ = timeout(TICK, self.changed.notified()).await;
+            sleep(SETTLE).await;
+        }
+    }
+
+    fn observe(&mut self) -> Observed {
+        let caches = &self.context.caches;
+        let mut pods = caches.pods.all(&self.namespace);
+        let routers = pods.iter().filter(|(_, pod)| pod.router && pod.ready && pod.state == PodState::Running);
+        let ready_routers = routers.map(|(name, _)| name.clone()).collect();
+        pods.retain(|_, pod| pod.pool.is_some());
+        let (etcd, etcd_error) = self.follower.view();
+        Observed {
+            now: now(),
+            default_image: self.context.config.image.clone(),
+            health: self.prober.follow(&pods),
+            rollouts: caches.deployments.all(&self.namespace).into_iter().map(|(name, found)| (name, found.rollout)).collect(),
+            done: self.chores.done(),
+            refusals: self.applier.refusals(),
+            pods,
+            ready_routers,
+            etcd,
+            etcd_error,
+        }
+    }
+
+    async fn round(&mut self, observed: &Observed) -> Result<()> {
+        let (context, namespace) = (&*self.context, self.namespace.as_str());
+        let store = Store { context, namespace };
+        let before = context.caches.resources(namespace);
+        let stored = store.statuses(&before, &decide(&before, observed)).await;
+
+        // From here on, only what Kubernetes has accepted counts.
+        let resources = context.caches.resources(namespace);
+        self.follower.orders.send_replace(orders(&resources, observed));
+        self.chores.follow(chores::wanted(&resources, observed));
+        let builder = Builder { config: &context.config, credentials: &self.credentials, namespace };
+        self.applier.apply(&builder, &resources, observed).await?;
+        store.finalizers(&resources).await?;
+        store.automatic_warmups(&resources).await?;
+        stored
+    }
+}
+
+fn orders(resources: &Resources, observed: &Observed) -> Orders {
+    let mut orders = Orders {
+        map: ServerMap { epoch: observed.etcd.as_ref().map_or(0, |etcd| map::next_epoch(resources, etcd)), ..map::server_map(resources) },
+        forgivable: chores::forgivable(resources, observed),
+        erase: resources.is_empty(),
+        ..Orders::default()
+    };
+    for region in &resources.regions {
+        for database in &region.spec.databases {
+            let stored = region.status.iter().flat_map(|status| &status.databases).find(|stored| stored.name == database.name);
+            let (position, replayed) = stored.map(|stored| (stored.position.clone(), stored.replayed.clone())).unwrap_or_default();
+            let id = InvalidatorId { region: region.name_any(), database: database.name.clone() };
+            orders.invalidators.insert(id, InvalidatorRecord { position, replayed, ..InvalidatorRecord::default() });
+        }
+    }
+    orders
+}

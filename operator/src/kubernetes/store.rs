@@ -1,0 +1,94 @@
+//! Writes decisions to the resources themselves. Each write names the version that it was decided from.
+
+use anyhow::Result;
+use cistern_crds::{Pool, Warmup};
+use kube::api::{DeleteParams, Patch, PatchParams, PostParams};
+use kube::{Api, Resource, ResourceExt};
+use serde::Serialize;
+use serde_json::json;
+use tracing::debug;
+
+use super::cache::{Cache, Kind};
+use super::{Context, refusal, timed};
+use crate::decide::{Decision, automatic_warmups};
+use crate::model::{Notice, Resources, slots_of};
+
+/// Keeps a Pool until routers have stopped using it.
+const FINALIZER: &str = "cistern.dev/routes";
+
+pub struct Store<'a> {
+    pub context: &'a Context,
+    pub namespace: &'a str,
+}
+
+/// A conflict or a missing object means that the round was out of date, and the watch is about to start another.
+fn unless_stale<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if matches!(refusal(&error), Some((404 | 409, _))) => {
+            debug!(%error, "a write was out of date");
+            Ok(None)
+        }
+        other => other.map(Some),
+    }
+}
+
+impl Store<'_> {
+    fn api<K: Kind>(&self) -> Api<K> {
+        Api::namespaced(self.context.client.clone(), self.namespace)
+    }
+
+    /// Stores the statuses that have changed, and tells what happened to those. One failure does not stop the others.
+    pub async fn statuses(&self, old: &Resources, decision: &Decision) -> Result<()> {
+        let (new, caches, notices) = (&decision.resources, &self.context.caches, &decision.notices);
+        let pools = self.of_kind(&caches.pools, &old.pools, &new.pools, notices).await;
+        let warmups = self.of_kind(&caches.warmups, &old.warmups, &new.warmups, notices).await;
+        let clusters = self.of_kind(&caches.clusters, &old.clusters, &new.clusters, notices).await;
+        let regions = self.of_kind(&caches.regions, &old.regions, &new.regions, notices).await;
+        pools.and(warmups).and(clusters).and(regions)
+    }
+
+    async fn of_kind<K: Kind + Serialize + PartialEq>(&self, cache: &Cache<K>, old: &[K], new: &[K], notices: &[Notice]) -> Result<()> {
+        let mut result = Ok(());
+        for (_, new) in old.iter().zip(new).filter(|(old, new)| old != new) {
+            let name = new.name_any();
+            match unless_stale(timed(self.api().replace_status(&name, &PostParams::default(), new)).await) {
+                Ok(Some(stored)) => {
+                    cache.refresh(stored);
+                    for notice in notices.iter().filter(|notice| notice.kind == K::kind(&()) && notice.name == name) {
+                        self.context.events.tell(self.namespace, new.uid(), notice);
+                        self.context.board.add_notice(self.namespace, notice.clone());
+                    }
+                }
+                Ok(None) => {}
+                Err(error) => result = Err(error.context(format!("cannot write the status of {} {name}", K::kind(&())))),
+            }
+        }
+        result
+    }
+
+    pub async fn finalizers(&self, resources: &Resources) -> Result<()> {
+        for pool in &resources.pools {
+            let held = pool.finalizers().iter().any(|finalizer| finalizer == FINALIZER);
+            let wanted = pool.meta().deletion_timestamp.is_none() || (held && !slots_of(pool).is_empty());
+            if held != wanted {
+                let others = pool.finalizers().iter().map(String::as_str).filter(|finalizer| *finalizer != FINALIZER);
+                let finalizers: Vec<_> = others.chain(wanted.then_some(FINALIZER)).collect();
+                let patch = Patch::Merge(json!({ "metadata": { "finalizers": finalizers, "resourceVersion": pool.resource_version() } }));
+                let stored = unless_stale(timed(self.api::<Pool>().patch(&pool.name_any(), &PatchParams::default(), &patch)).await)?;
+                stored.into_iter().for_each(|stored| self.context.caches.pools.refresh(stored));
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn automatic_warmups(&self, resources: &Resources) -> Result<()> {
+        let (due, superseded) = automatic_warmups(resources);
+        for warmup in due {
+            unless_stale(timed(self.api().create(&PostParams::default(), &warmup)).await)?;
+        }
+        for name in superseded {
+            unless_stale(timed(self.api::<Warmup>().delete(&name, &DeleteParams::default())).await)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! A namespace's resources, and how they refer to each other.
+
+use cistern_crds::{FrontendCluster, Pool, PoolType, Region, Slot, Warmup};
+use cistern_servermap::{Scope, SlotId};
+use kube::{Resource, ResourceExt};
+
+/// Each kind in order of name.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Resources {
+    pub regions: Vec<Region>,
+    pub clusters: Vec<FrontendCluster>,
+    pub pools: Vec<Pool>,
+    pub warmups: Vec<Warmup>,
+}
+
+fn named<'a, K: Resource>(all: &'a [K], name: &str) -> Option<&'a K> {
+    all.iter().find(|one| one.meta().name.as_deref() == Some(name) && one.meta().deletion_timestamp.is_none())
+}
+
+pub fn scope_of(pool: &Pool) -> Scope {
+    match &pool.spec.cluster {
+        Some(cluster) => Scope::Cluster(cluster.clone()),
+        None => Scope::Region(pool.spec.region.clone().unwrap_or_default()),
+    }
+}
+
+pub fn slots_of(pool: &Pool) -> &[Slot] {
+    pool.status.as_ref().map_or(&[], |status| &status.slots)
+}
+
+pub fn slot_id(pool: &Pool, slot: &Slot) -> SlotId {
+    SlotId { pool: pool.name_any(), number: slot.number, generation: slot.generation }
+}
+
+impl Resources {
+    pub fn is_empty(&self) -> bool {
+        self.regions.is_empty() && self.clusters.is_empty() && self.pools.is_empty() && self.warmups.is_empty()
+    }
+
+    /// One that is being deleted counts as missing, here and in [`Self::cluster`].
+    pub fn region(&self, name: &str) -> Option<&Region> {
+        named(&self.regions, name)
+    }
+
+    pub fn cluster(&self, name: &str) -> Option<&FrontendCluster> {
+        named(&self.clusters, name)
+    }
+
+    /// The clusters that have routers and a place in the map.
+    pub fn active_clusters(&self) -> impl Iterator<Item = &FrontendCluster> {
+        let active = |cluster: &&FrontendCluster| cluster.status.as_ref().is_some_and(|status| status.service.is_some());
+        self.clusters.iter().filter(active).filter(|cluster| cluster.metadata.deletion_timestamp.is_none())
+    }
+
+    pub fn active_cluster(&self, name: &str) -> Option<&FrontendCluster> {
+        self.active_clusters().find(|cluster| cluster.metadata.name.as_deref() == Some(name))
+    }
+
+    pub fn region_of<'a>(&'a self, pool: &'a Pool) -> Option<&'a str> {
+        pool.spec.region.as_deref().or_else(|| Some(&self.cluster(pool.spec.cluster.as_deref()?)?.spec.region))
+    }
+
+    pub fn pools_in<'a>(&'a self, region: Option<&'a str>) -> impl Iterator<Item = &'a Pool> {
+        self.pools.iter().filter(move |pool| self.region_of(pool) == region)
+    }
+
+    /// The pools that name a cluster.
+    pub fn pools_of<'a>(&'a self, cluster: &'a FrontendCluster) -> impl Iterator<Item = &'a Pool> {
+        self.pools.iter().filter(|pool| pool.spec.cluster.is_some() && pool.spec.cluster == cluster.metadata.name)
+    }
+
+    /// The slots that hold a cluster's own keys.
+    pub fn main_slots_of<'a>(&'a self, cluster: &'a FrontendCluster) -> impl Iterator<Item = &'a Slot> {
+        let routed = |pool: &&Pool| pool.status.as_ref().is_some_and(|status| status.prefixes.is_some());
+        self.pools_of(cluster).filter(routed).filter(|pool| pool.spec.kind != PoolType::Gutter).flat_map(slots_of)
+    }
+
+    /// The active clusters whose routers use a pool.
+    pub fn users_of<'a>(&'a self, pool: &'a Pool) -> impl Iterator<Item = &'a FrontendCluster> {
+        self.active_clusters().filter(|cluster| match &pool.spec.region {
+            Some(region) => *region == cluster.spec.region,
+            None => pool.spec.cluster == cluster.metadata.name,
+        })
+    }
+
+    pub fn is_paused(&self, pool: &Pool) -> bool {
+        pool.spec.paused || pool.spec.cluster.as_deref().and_then(|name| self.cluster(name)).is_some_and(|cluster| cluster.spec.paused)
+    }
+
+    pub fn image_of<'a>(&'a self, pool: &'a Pool, default: &'a str) -> &'a str {
+        let of_cluster = || self.cluster(pool.spec.cluster.as_deref()?)?.spec.image.as_deref();
+        pool.spec.image.as_deref().or_else(of_cluster).unwrap_or(default)
+    }
+}

@@ -1,0 +1,31 @@
+//! Talking to cache nodes: probing them all, and running chores on some.
+
+mod chores;
+mod probe;
+
+use std::io;
+
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::task::JoinHandle;
+
+pub use chores::Chores;
+pub use probe::Prober;
+
+const MAX_LINE: u64 = 512;
+
+/// A task that ends with its handle.
+struct Task(JoinHandle<()>);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// Sends a command whose answer is one line, and reads it.
+async fn ask(stream: &mut (impl AsyncBufRead + AsyncWrite + Unpin), command: &[u8]) -> io::Result<Vec<u8>> {
+    stream.write_all(command).await?;
+    let mut line = Vec::new();
+    stream.take(MAX_LINE).read_until(b'\n', &mut line).await?;
+    if line.ends_with(b"\n") { Ok(line) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+}

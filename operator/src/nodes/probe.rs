@@ -1,0 +1,98 @@
+//! Probes every node over a connection that stays open, so that a crash shows at once and a hang within two probes.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cistern_protocol::link::Probe;
+use parking_lot::Mutex;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use super::{Task, ask};
+use crate::model::{Health, PodView, now};
+
+const INTERVAL: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(800);
+const RETRY: Duration = Duration::from_millis(100);
+/// After this many failures in a row, a node is tried at the usual interval.
+const EAGER_RETRIES: u32 = 30;
+
+type Connection = BufReader<TcpStream>;
+
+pub struct Prober {
+    targets: BTreeMap<String, Target>,
+    changed: Arc<Notify>,
+}
+
+struct Target {
+    address: SocketAddr,
+    health: Arc<Mutex<Option<Health>>>,
+    _task: Task,
+}
+
+impl Prober {
+    /// `changed` is notified when a node starts or stops answering.
+    pub fn new(changed: Arc<Notify>) -> Self {
+        Self { targets: BTreeMap::new(), changed }
+    }
+
+    /// Probes these pods from now on, and returns what is known of them.
+    pub fn follow(&mut self, pods: &BTreeMap<String, Arc<PodView>>) -> BTreeMap<String, Health> {
+        self.targets.retain(|name, target| pods.get(name).is_some_and(|pod| pod.address == Some(target.address)));
+        for (name, address) in pods.iter().filter_map(|(name, pod)| Some((name, pod.address?))) {
+            if !self.targets.contains_key(name) {
+                let health = Arc::new(Mutex::new(None));
+                let task = Task(tokio::spawn(watch(address, health.clone(), self.changed.clone())));
+                self.targets.insert(name.clone(), Target { address, health, _task: task });
+            }
+        }
+        self.targets.iter().filter_map(|(name, target)| Some((name.clone(), (*target.health.lock())?))).collect()
+    }
+
+    /// Whether some pod has had no probe end yet.
+    pub fn is_waiting(&self) -> bool {
+        self.targets.values().any(|target| target.health.lock().is_none())
+    }
+}
+
+async fn watch(address: SocketAddr, shared: Arc<Mutex<Option<Health>>>, changed: Arc<Notify>) {
+    let (mut health, mut connection) = (Health::default(), None);
+    loop {
+        let before = health;
+        match timeout(TIMEOUT, probe(address, connection.take())).await {
+            Ok(Ok((probe, kept))) => {
+                let same = health.probe.is_some_and(|last| last.identity == probe.identity);
+                let answering_since = health.answering_since.filter(|_| same).or_else(|| Some(now()));
+                (health, connection) = (Health { probe: Some(probe), answering_since, failures: 0, refused: false }, Some(kept));
+            }
+            failure => {
+                let refused = matches!(failure, Ok(Err(error)) if error.kind() != io::ErrorKind::HostUnreachable);
+                health = Health { answering_since: None, failures: health.failures.saturating_add(1), refused, ..health };
+            }
+        }
+        *shared.lock() = Some(health);
+        if health.answering_since != before.answering_since || health.failures.min(3) != before.failures.min(3) {
+            changed.notify_one();
+        }
+        match &mut connection {
+            // A node sends nothing unasked, so anything to read means that it has closed the connection.
+            Some(connection) => drop(timeout(INTERVAL, connection.fill_buf()).await),
+            None if health.refused => sleep(if health.failures < EAGER_RETRIES { RETRY } else { INTERVAL }).await,
+            None => sleep(RETRY).await,
+        }
+    }
+}
+
+async fn probe(address: SocketAddr, connection: Option<Connection>) -> io::Result<(Probe, Connection)> {
+    let mut connection = match connection {
+        Some(connection) => connection,
+        None => BufReader::with_capacity(256, TcpStream::connect(address).await?),
+    };
+    let line = ask(&mut connection, Probe::REQUEST).await?;
+    Ok((Probe::parse(&line).ok_or(io::ErrorKind::InvalidData)?, connection))
+}
