@@ -29,9 +29,9 @@ pub(super) struct Contents {
 
 impl Contents {
     pub fn new(pages: usize) -> Self {
-        // A random start keeps a token from any other shard, node or run from matching. Staying under 2^53 keeps it
-        // exact in clients that hold numbers as doubles.
-        let last_cas = fastrand::u64(1 << 32..1 << 52);
+        // A random start keeps a token from any other shard, node or run from matching. It is low because
+        // meta-memcache drops a CAS value over 32 bits, and then sends its fill as a plain set.
+        let last_cas = fastrand::u64(1 << 16..1 << 30);
         let usage = vec![Usage::default(); CLASSES];
         Self { slabs: Slabs::new(pages), index: Index::default(), usage, hold_offs: 0, last_cas, flush_at: None }
     }
