@@ -84,15 +84,22 @@ impl Mirror {
 
     /// Clears a router's own debt.
     pub async fn clear_debt(&mut self, slot: &SlotId, router: Incarnation) -> Result<(), Error> {
-        self.commit(Txn::new().and_then([TxnOp::delete(self.keys.debt(slot, router), None)])).await?;
-        self.end_outage(slot).await
+        self.commit(self.removal(slot, router)).await.map(drop)
     }
 
     /// Clears the debt of a router that is gone, unless it has come back.
     pub async fn forgive_debt(&mut self, slot: &SlotId, router: Incarnation) -> Result<(), Error> {
-        let delete = TxnOp::delete(self.keys.debt(slot, router), None);
-        self.commit(Txn::new().when([absent(self.keys.router(router))]).and_then([delete])).await?;
-        self.end_outage(slot).await
+        let removal = TxnOp::txn(self.removal(slot, router));
+        self.commit(Txn::new().when([absent(self.keys.router(router))]).and_then([removal])).await.map(drop)
+    }
+
+    /// Deletes a debt, and with the last one the outage. In two steps, a crash could leave an outage that no one ends.
+    fn removal(&self, slot: &SlotId, router: Incarnation) -> Txn {
+        let (all, own) = (self.keys.debts(slot), self.keys.debt(slot, router));
+        // Incarnations are hexadecimal, so each sorts before a tilde.
+        let no_others = [absent(all.clone()).with_range(own.clone()), absent(format!("{own}\0")).with_range(all + "~")];
+        let (debt, outage) = (TxnOp::delete(own, None), TxnOp::delete(self.keys.outage(slot), None));
+        Txn::new().when(no_others).and_then([debt.clone(), outage]).or_else([debt])
     }
 
     /// Ends a slot's outage if it has no debts left.
