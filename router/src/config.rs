@@ -1,16 +1,16 @@
 //! The command line.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use cistern_process::{listen, size};
 use cistern_servermap::{Cluster, Layout, Pool, Scope, ServerMap, Slot, etcd};
 use clap::{ArgGroup, Parser, value_parser};
-use humantime::parse_duration;
 
 /// The cluster and the region of a router that runs from `--nodes`.
 const STANDALONE: &str = "local";
+const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A memcached-compatible router. It takes its nodes from --nodes, or from the operator's map in --etcd.
 #[derive(Clone, Debug, Parser)]
@@ -51,7 +51,7 @@ pub struct Config {
     #[command(flatten, next_help_heading = "With the operator")]
     pub etcd: etcd::Options,
     /// The namespace of the FrontendCluster
-    #[arg(long, required_unless_present = "nodes")]
+    #[arg(long, required_unless_present = "nodes", conflicts_with = "nodes")]
     pub namespace: Option<String>,
     /// The FrontendCluster to serve
     #[arg(long, required_unless_present = "nodes", conflicts_with = "nodes")]
@@ -81,6 +81,9 @@ pub struct Tuning {
     /// Bytes of missed keys that a thread keeps. A node that is owed more is emptied when it returns
     #[arg(long, value_name = "SIZE", default_value = "32m", value_parser = size::parse_item_limit)]
     pub spool_size: usize,
+    /// Connect to nodes from this address, on a machine that has several
+    #[arg(long, value_name = "IP")]
+    pub source_ip: Option<IpAddr>,
     /// Refuse flush_all
     #[arg(long)]
     pub disable_flush_all: bool,
@@ -95,8 +98,13 @@ pub struct Tuning {
     pub unsafe_no_debts: bool,
 }
 
+fn parse_duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if duration > LONGEST_TIME { Err("must be at most 24h".into()) } else { Ok(duration) }
+}
+
 fn positive_duration(text: &str) -> Result<Duration, String> {
-    let duration = parse_duration(text).map_err(|error| error.to_string())?;
+    let duration = parse_duration(text)?;
     if duration.is_zero() { Err("must be above zero".into()) } else { Ok(duration) }
 }
 

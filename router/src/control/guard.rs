@@ -3,6 +3,7 @@
 //! A router that hears from etcd may. So may one that reaches most of its nodes, since then it is etcd that has
 //! failed. One that reaches neither is itself cut off, the others may have moved on without it, and it must stop.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
@@ -19,7 +20,7 @@ pub const TRUST: Duration = Duration::from_millis(900);
 const ASK_BELOW: Duration = Duration::from_millis(550);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(300);
 const TICK: Duration = Duration::from_millis(50);
-/// After a freeze, etcd gets this long to say what has changed before the nodes' word is taken.
+/// After a freeze, the nodes' word is taken only once this has passed and a new attempt to reach etcd has failed.
 const THAW: Duration = Duration::from_millis(500);
 const SAMPLE: usize = 9;
 
@@ -36,10 +37,18 @@ pub fn trust_map(shared: &Shared, asked: Instant) {
     }
 }
 
-pub async fn run(shared: &Shared) {
+/// `etcd_failed` is when the last failed attempt to follow etcd began.
+pub async fn run(shared: &Shared, etcd_failed: &Cell<Option<Instant>>) {
+    let (mut awake, mut thawed) = (Instant::now(), None);
     loop {
         let started = Instant::now();
-        let asks = shared.map_trusted.left(started) < ASK_BELOW;
+        if started - std::mem::replace(&mut awake, started) > TRUST {
+            info!("this process was frozen; checking the map");
+            thawed = Some(started);
+        }
+        let etcd_is_down = |at: Instant| started >= at + THAW && etcd_failed.get() >= Some(at);
+        thawed = thawed.filter(|at| !shared.outages_trusted.holds(started) && !etcd_is_down(*at));
+        let asks = thawed.is_none() && shared.map_trusted.left(started) < ASK_BELOW;
         let answered = asks && most_nodes_answer(shared).await;
         if answered {
             trust_map(shared, started);
@@ -51,10 +60,6 @@ pub async fn run(shared: &Shared) {
             });
         }
         sleep(TICK).await;
-        if started.elapsed() > TRUST {
-            info!("this process was frozen; checking the map");
-            sleep(THAW).await;
-        }
     }
 }
 

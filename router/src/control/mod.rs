@@ -4,6 +4,8 @@ mod guard;
 mod session;
 mod standalone;
 
+use std::cell::Cell;
+
 use cistern_servermap::etcd;
 
 use crate::shared::Shared;
@@ -28,9 +30,12 @@ impl Source {
 pub async fn run(shared: &Shared, source: Source) {
     match source {
         Source::Standalone(standalone) => standalone.run(shared).await,
-        Source::Etcd { options, namespace, name } => tokio::select! {
-            () = session::follow(shared, options, &namespace, name) => {}
-            () = guard::run(shared) => {}
-        },
+        Source::Etcd { options, namespace, name } => {
+            let etcd_failed = Cell::new(None);
+            tokio::select! {
+                () = session::follow(shared, options, &namespace, name, &etcd_failed) => {}
+                () = guard::run(shared, &etcd_failed) => {}
+            }
+        }
     }
 }

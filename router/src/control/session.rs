@@ -1,10 +1,11 @@
 //! Keeps the world in step with etcd, and etcd in step with the ledger.
 
+use std::cell::Cell;
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use cistern_servermap::etcd::{Connector, Error, LEASE_TTL, Lease, Mirror, Options};
-use cistern_servermap::{Live, Phase, Presence, Reads};
+use cistern_servermap::{Incarnation, Phase, Presence, Reads, SlotId};
 use tokio::time::{sleep, sleep_until};
 use tracing::{info, warn};
 
@@ -22,25 +23,31 @@ struct Follower<'a> {
     shared: &'a Shared,
     name: String,
     origin: Option<u64>,
-    known: Live,
+    /// The debts and the routers that etcd last showed, in case it is wiped.
+    debts: Vec<(SlotId, Incarnation)>,
+    routers: Vec<Incarnation>,
     /// When this router learned of each outage, by name.
     learned: HashMap<u64, Instant>,
-    /// After a wipe, routers that are not yet back have no presence to withhold an acknowledgement with.
+    /// After a wipe, routers that are not yet back have no presence to withhold an acknowledgement with. No outage
+    /// settles until they are back, or until this time.
     roll_call_ends: Instant,
 }
 
-pub async fn follow(shared: &Shared, options: Options, namespace: &str, name: String) {
+/// Sets `failed` to the start of each attempt that fails.
+pub async fn follow(shared: &Shared, options: Options, namespace: &str, name: String, failed: &Cell<Option<Instant>>) {
     let mut connector = Connector::new(options);
     let mut follower = Follower {
         shared,
         name,
         origin: None,
-        known: Live::default(),
+        debts: Vec::new(),
+        routers: Vec::new(),
         learned: HashMap::new(),
         roll_call_ends: Instant::now(),
     };
     let mut last_error = String::new();
     while shared.world.borrow().stage != Stage::Stopped {
+        let started = Instant::now();
         let session = async {
             let mut mirror = Mirror::open(connector.connect().await?, namespace).await?;
             let lease = follower.join(&mut mirror).await?;
@@ -56,6 +63,7 @@ pub async fn follow(shared: &Shared, options: Options, namespace: &str, name: St
                 last_error = error;
             }
         }
+        failed.set(Some(started));
         sleep(RETRY_INTERVAL).await;
     }
 }
@@ -70,9 +78,9 @@ impl Follower<'_> {
         if self.origin.is_some() && mirror.origin != self.origin {
             warn!("etcd has lost its data; recording the known debts again");
             self.roll_call_ends = Instant::now() + LEASE_TTL;
-            for (slot, debtor) in self.known.each_debt() {
-                let outage = self.known.outages.get(slot).map_or_else(|| fastrand::u64(..), |outage| outage.name);
-                mirror.record_debt(slot, debtor, outage).await?;
+            // Each outage gets a new name: another router may have seen it end, and stopped invalidating its entries.
+            for (slot, debtor) in &self.debts {
+                mirror.record_debt(slot, *debtor, fastrand::u64(..)).await?;
             }
         }
         self.origin = mirror.origin;
@@ -90,8 +98,6 @@ impl Follower<'_> {
             let now = Instant::now();
             if now >= renew_at {
                 lease.renew().await?;
-                renew_at = now + RENEW_INTERVAL;
-                shared.debts_trusted.extend_to(now + LEASE_TTL - RENEW_INTERVAL / 2);
                 reads = self.reads(&mirror);
             }
             if now >= confirm_at {
@@ -101,6 +107,11 @@ impl Follower<'_> {
                 return Err(Error::WatchEnded);
             }
             let generation = self.publish(&mirror);
+            // Only now, since the ledger has just learned of any debt that was forgiven while the router was away.
+            if now >= renew_at {
+                renew_at = now + RENEW_INTERVAL;
+                shared.debts_trusted.extend_to(now + LEASE_TTL - RENEW_INTERVAL / 2);
+            }
             if now >= confirm_at {
                 confirm_at = now + CONFIRM_INTERVAL;
                 shared.outages_trusted.extend_to(now + TRUST);
@@ -140,16 +151,20 @@ impl Follower<'_> {
     /// Gives the workers what the mirror shows, and returns that world's generation.
     fn publish(&mut self, mirror: &Mirror) -> u64 {
         let (shared, live, now) = (self.shared, &mirror.live, Instant::now());
-        self.known.outages.clone_from(&live.outages);
-        self.known.debts.clone_from(&live.debts);
+        self.debts = live.each_debt().map(|(slot, debtor)| (slot.clone(), debtor)).collect();
+        let all_back = now >= self.roll_call_ends || self.routers.iter().all(|id| live.routers.contains_key(id));
+        if all_back {
+            (self.roll_call_ends, self.routers) = (now, live.routers.keys().copied().collect());
+        }
         self.learned.retain(|name, _| live.outages.values().any(|outage| outage.name == *name));
-        let all_seen = live.routers.values().map(|router| router.seen).min().filter(|_| now >= self.roll_call_ends);
+        let all_seen = live.routers.values().map(|router| router.seen).min();
         let first = live.routers.iter().find(|(_, router)| router.cluster == shared.clusters[0]).map(|(id, _)| *id);
         shared.update(|world| {
             let was_settled = |slot, name| world.outages.get(slot) == Some(&OutageView { name, settled: true });
             let outages = live.outages.iter().map(|(slot, outage)| {
                 let age = now - *self.learned.entry(outage.name).or_insert(now);
-                let settled = was_settled(slot, outage.name) || all_seen >= Some(outage.revision) || age >= SETTLE_TIME;
+                let known = all_seen >= Some(outage.revision) || age >= SETTLE_TIME;
+                let settled = was_settled(slot, outage.name) || (all_back && known);
                 (slot.clone(), OutageView { name: outage.name, settled })
             });
             world.outages = outages.collect();

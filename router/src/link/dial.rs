@@ -1,11 +1,12 @@
 //! Opens connections to nodes.
 
 use std::io;
+use std::net::IpAddr;
 
 use cistern_protocol::Hello;
 use cistern_protocol::link::{Greeting, Peer};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream, lookup_host};
 
 use super::Target;
 use crate::shared::Shared;
@@ -13,12 +14,23 @@ use crate::shared::Shared;
 const MAX_GREETING: usize = 256;
 
 /// Connects, resolving the name afresh.
-pub async fn dial(_shared: &Shared, address: &str) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address).await?;
+pub async fn dial(shared: &Shared, address: &str) -> io::Result<TcpStream> {
+    let stream = match shared.tuning.source_ip {
+        Some(source) => connect_from(source, address).await?,
+        None => TcpStream::connect(address).await?,
+    };
     stream.set_nodelay(true)?;
     // Closing then drops what is unsent, so a timed-out write is not delivered minutes later.
     stream.set_zero_linger()?;
     Ok(stream)
+}
+
+async fn connect_from(source: IpAddr, address: &str) -> io::Result<TcpStream> {
+    let peer = lookup_host(address).await?.find(|peer| peer.is_ipv4() == source.is_ipv4());
+    let peer = peer.ok_or_else(|| io::Error::other("the node has no address of the same family as --source-ip"))?;
+    let socket = if source.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.bind((source, 0).into())?;
+    socket.connect(peer).await
 }
 
 /// Sends a command whose answer is one line, and reads it.

@@ -95,6 +95,20 @@ impl<'a> Origin<'a> {
         }
         self.run(key, op, value).await
     }
+
+    /// Invalidates a key that was written under `old` routes, wherever the present ones give it another chain.
+    pub async fn invalidate_moved(self, old: &Routes, key: &'a [u8]) -> Result<(), Fault> {
+        let (audience, key) = self.routes.address(self.home, key)?;
+        for cluster in audience.clusters() {
+            let call = Call { worker: self.worker, routes: self.routes, cluster, key, client: None };
+            let was = old.cluster_named(&self.routes.map.clusters[cluster].name);
+            let (chain, was) = (call.path().chain(), was.map(|was| old.path(was, key, routing_hash(key)).chain()));
+            if !chain.iter().copied().map(Rc::as_ptr).eq(was.into_iter().flatten().map(Rc::as_ptr)) {
+                call.invalidate_all(&chain, false).await?;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl<'a> Call<'a> {
@@ -133,6 +147,6 @@ pub fn refusal(op: &Op, fault: Fault) -> Reply {
     }
 }
 
-fn is_fill(op: &Op) -> bool {
+pub fn is_fill(op: &Op) -> bool {
     matches!(op, Op::Store(Store { mode: Mode::Fill, .. }))
 }

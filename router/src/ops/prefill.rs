@@ -164,7 +164,7 @@ impl Order {
                 Call { worker, routes: &routes, cluster: routes.cluster_named(&self.cluster)?, key, client: None };
             let path = call.path();
             let share = path.serving.filter(|_| path.is_copying())?;
-            call.fetch(&path, share, None).await;
+            call.fetch(&path, share, None, None).await;
             if share.pool.strategy != Some(Strategy::PrimaryWithColdBackup) {
                 join_all(share.copies.iter().map(|copy| call.refill(copy, share.primary()))).await;
             }

@@ -25,7 +25,7 @@ impl<'a> Call<'a> {
     pub(super) async fn read(&self, path: &Path<'a>, share: Share<'a>, op: &Op) -> Reply {
         if let Op::Get(get) = op {
             let near = self.client.filter(|_| is_simple(get)).map(|client| share.copy_for(client));
-            if let Some(found) = self.fetch(path, share, near).await.filter(|_| is_simple(get)) {
+            if let Some(found) = self.fetch(path, share, near, Some(get)).await.filter(|_| is_simple(get)) {
                 return found;
             }
         }
@@ -47,8 +47,14 @@ impl<'a> Call<'a> {
     }
 
     /// Brings the item to the primary from wherever it is moving, and on to `near`. With nowhere to bring it from or
-    /// to, it does nothing.
-    pub(super) async fn fetch(&self, path: &Path<'a>, share: Share<'a>, near: Option<&'a Rc<Slot>>) -> Option<Reply> {
+    /// to, it does nothing. `asked` is the client's read, if it is for one.
+    pub(super) async fn fetch(
+        &self,
+        path: &Path<'a>,
+        share: Share<'a>,
+        near: Option<&'a Rc<Slot>>,
+        asked: Option<&Get>,
+    ) -> Option<Reply> {
         let primary = share.primary();
         let mut places = ArrayVec::<_, 5>::new();
         places.extend(near.filter(|near| !Rc::ptr_eq(near, primary)).map(|slot| Hop { slot, borrowed: false }));
@@ -56,39 +62,43 @@ impl<'a> Call<'a> {
         let own = places.len();
         places.extend(path.sources(primary));
         let (destinations, sources) = places.split_at(own.min(places.len() - 1));
-        if destinations.is_empty() { None } else { self.copy(destinations, sources).await }
+        if destinations.is_empty() { None } else { self.copy(destinations, sources, asked).await }
     }
 
     /// Copies the item from the primary to another copy of its share.
     pub(super) async fn refill(&self, copy: &'a Rc<Slot>, primary: &'a Rc<Slot>) {
         if copy.is_serving() && copy.order() > primary.order() {
-            self.copy(&[Hop { slot: copy, borrowed: false }], &[Hop { slot: primary, borrowed: false }]).await;
+            self.copy(&[Hop { slot: copy, borrowed: false }], &[Hop { slot: primary, borrowed: false }], None).await;
         }
     }
 
     /// Finds the item in the first place that has it, and fills the destinations before that one.
-    async fn copy(&self, destinations: &[Hop<'a>], sources: &[Hop<'a>]) -> Option<Reply> {
+    async fn copy(&self, destinations: &[Hop<'a>], sources: &[Hop<'a>], asked: Option<&Get>) -> Option<Reply> {
+        // Only a read that answers the client counts as a use of the item.
+        let peek = asked.is_none_or(|get| get.peek || !is_simple(get) || get.timing.touch.is_some());
         let mut leases = ArrayVec::<_, 2>::new();
         let (mut found, mut borrowed) = (None, false);
         for Hop { slot, .. } in destinations {
-            let reply = self.at_destination(slot, &whole_item(View::Lease, false), &[]).await;
+            let reply = self.at_destination(slot, &whole_item(View::Lease, peek), &[]).await;
             if reply.outcome.is_hit() {
                 found = Some(reply);
                 break;
             }
-            leases.extend(reply.outcome.won.then_some((slot, reply.outcome.cas)));
+            leases.extend(reply.outcome.won.then_some((slot, reply.outcome.cas, reply.outcome.stale)));
         }
         for source in sources {
             // Whether the source has a debt is asked after the leases are taken. A writer that owes it waits for
             // every router to know so before it voids them.
             if found.is_none() && self.worker.may_serve().await {
-                let reply = self.ask(source.slot, &whole_item(View::Plain, self.client.is_none()), &[]).await;
+                let reply = self.ask(source.slot, &whole_item(View::Plain, peek), &[]).await;
                 (found, borrowed) = (reply.filter(|reply| reply.outcome.is_hit()), source.borrowed);
             }
         }
-        for (slot, token) in leases.into_iter().rev() {
+        for (slot, token, stale) in leases.into_iter().rev() {
             let Some(item) = &found else {
-                self.at_destination(slot, &Op::Delete(Delete { compare: Some(token), ..Delete::default() }), &[]).await;
+                // Giving the lease back leaves any stale value there, for the clients that ask for one.
+                let release = Delete { compare: Some(token), invalidate: stale, ..Delete::default() };
+                self.at_destination(slot, &Op::Delete(release), &[]).await;
                 continue;
             };
             // The copy keeps the CAS value, so that `gets` at one slot and `cas` at another agree.
@@ -101,7 +111,7 @@ impl<'a> Call<'a> {
                 found = None;
             }
         }
-        self.worker.counters().borrowed.add((found.is_some() && borrowed && self.client.is_some()).into());
+        self.worker.counters().borrowed.add((found.is_some() && borrowed && asked.is_some()).into());
         found
     }
 

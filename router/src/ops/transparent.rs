@@ -128,7 +128,7 @@ impl Call<'_> {
         let Some(share) = path.serving else { return self.run(&Op::Store(*store), value).await };
         let fill = Op::Store(Store { mode: Mode::Fill, compare: Some(token), ..*store });
         let reply = self.write(&path, share, &fill, value).await.unwrap_or_else(Reply::from);
-        if !matches!(reply.outcome.status, Status::NotStored | Status::Miss) {
+        if !matches!(reply.outcome.status, Status::NotStored | Status::Miss | Status::Exists) {
             return reply;
         }
         if store.mode == Mode::Add {

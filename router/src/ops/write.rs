@@ -45,8 +45,9 @@ impl<'a> Call<'a> {
         if let (Op::Delete(delete), true) = (&mut op, path.is_warming()) {
             delete.hold_off = delete.hold_off.max(WARMING_HOLD_OFF);
         }
-        if is_conditional(&op) || matches!(op, Op::Get(_)) {
-            self.fetch(path, share, None).await;
+        let asked = if let Op::Get(get) = &op { Some(get) } else { None };
+        if is_conditional(&op) || asked.is_some() {
+            self.fetch(path, share, None, asked).await;
         }
         let chain = path.chain();
         let mut existed = false;

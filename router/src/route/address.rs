@@ -1,6 +1,9 @@
 //! Routing prefixes: `/region/cluster/key` addresses one cluster, `/region/*/key` a region and `/*/*/key` all.
 
+use std::rc::Rc;
+
 use cistern_protocol::Fault;
+use cistern_servermap::hash::routing_hash;
 
 use super::Routes;
 
@@ -8,6 +11,15 @@ use super::Routes;
 pub enum Audience {
     One(usize),
     Many(Vec<usize>),
+}
+
+impl Audience {
+    pub fn clusters(self) -> Vec<usize> {
+        match self {
+            Self::One(cluster) => vec![cluster],
+            Self::Many(clusters) => clusters,
+        }
+    }
 }
 
 impl Routes {
@@ -18,6 +30,22 @@ impl Routes {
             None => Ok((Audience::One(home.ok_or(Fault::NoPool)?), key)),
             Some((region, cluster, key)) => Ok((self.audience(region, cluster).ok_or(Fault::UnknownRoute)?, key)),
         }
+    }
+
+    /// The answer to `cistern route`: a line for each slot that may hold the key.
+    pub fn describe(&self, home: Option<usize>, key: &[u8]) -> Result<String, Fault> {
+        let (audience, key) = self.address(home, key)?;
+        let mut lines = String::new();
+        for cluster in audience.clusters() {
+            let path = self.path(cluster, key, routing_hash(key));
+            let primary = path.serving.ok_or(Fault::NoPool)?.primary();
+            for slot in path.chain() {
+                let role = if Rc::ptr_eq(slot, primary) { "primary" } else { "copy" };
+                lines +=
+                    &format!("ROUTE cluster={} {} role={role}\r\n", self.map.clusters[cluster].name, slot.describe());
+            }
+        }
+        Ok(lines + "END\r\n")
     }
 
     fn audience(&self, region: &[u8], cluster: &[u8]) -> Option<Audience> {

@@ -90,7 +90,7 @@ impl Routes {
             // A gutter's items are not worth copying.
             let phase = phase_of(gutter).map(|phase| if phase == Phase::Copying { Phase::Moved } else { phase });
             let table = Table { before: only(Side::Before), after: phase.map(|phase| (phase, only(Side::After))) };
-            gutters.insert(gutter.scope.clone(), Gutter { table, max_ttl });
+            gutters.entry(gutter.scope.clone()).or_insert(Gutter { table, max_ttl });
         }
         let item_limit = map.pools.iter().map(|pool| pool.item_limit as usize).max().unwrap_or(DEFAULT_ITEM_LIMIT);
         Self { map, clusters, gutters, item_limit }

@@ -79,11 +79,7 @@ impl Table {
         };
         let before = on(&self.before);
         let Some((phase, after)) = &self.after else { return before };
-        let after = on(after);
-        // One cluster's pool may hold a value that a sibling has deleted, so it is no source for a pool they share.
-        let shared = |path: &Path<'_>| path.serving.is_some_and(|share| share.pool.shared);
-        let phase = if *phase == Phase::Copying && shared(&after) && !shared(&before) { Phase::Moved } else { *phase };
-        Path::moving(before, after, phase)
+        Path::moving(before, on(after), *phase)
     }
 }
 
@@ -129,9 +125,13 @@ impl<'a> Path<'a> {
             Phase::Announced => Self { chain, ..source },
             Phase::Moved => Self { chain, ..destination },
             Phase::Copying => {
-                let differs = |share: &Share<'_>| destination.serving.is_some_and(|serving| !serving.same_slots(share));
-                let sources: ArrayVec<_, 3> =
-                    source.serving.into_iter().chain(source.sources).filter(differs).collect();
+                // One cluster's pool may hold a value that a sibling has deleted, so it feeds no pool that they share.
+                let feeds = |share: &Share<'_>| {
+                    destination
+                        .serving
+                        .is_some_and(|to| !to.same_slots(share) && (share.pool.shared || !to.pool.shared))
+                };
+                let sources: ArrayVec<_, 3> = source.serving.into_iter().chain(source.sources).filter(feeds).collect();
                 destination.sources.extend(sources);
                 Self { chain, ..destination }
             }

@@ -120,8 +120,23 @@ impl<'a> Batch<'a> {
         }
         if !unfinished.is_empty() {
             Box::pin(self.finish(unfinished, origin, mailbox)).await;
+            congested |= mailbox.contents().answers.iter().any(|answer| matches!(answer, Answer::Deferred));
         }
         congested
+    }
+
+    /// The writes that are about to be acknowledged, by index and key.
+    pub fn writes(&self, mailbox: &Mailbox) -> Vec<(u32, &[u8])> {
+        let contents = mailbox.contents();
+        let answered = (0..).zip(&self.entries).zip(&contents.answers);
+        let writes = answered.filter_map(|((index, entry), answer)| match (&entry.message, answer) {
+            (_, Answer::Got(Outcome { status: Status::Failed(fault), .. }, _)) if fault.breaks_noreply() => None,
+            (Message::Request(Request { key, op, .. }), _) if op.is_write() && !ops::is_fill(op) => {
+                Some((index, &**key))
+            }
+            _ => None,
+        });
+        writes.collect()
     }
 
     fn send_direct(&mut self, origin: Origin<'_>, mailbox: &Rc<Mailbox>, trusted: bool) {

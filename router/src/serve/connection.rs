@@ -10,7 +10,7 @@ use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use cistern_protocol::{Control, Decoder, Fault, Style, encode};
-use cistern_servermap::hash::routing_hash;
+use futures::future::join_all;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -22,7 +22,7 @@ use super::batch::{Batch, Rendered};
 use super::window::Window;
 use crate::link::Mailbox;
 use crate::ops::{self, Leases, Origin};
-use crate::route::{Audience, Client, Routes};
+use crate::route::{Client, Routes};
 use crate::shared::Stage;
 
 /// A read has at least this much room, and more each time that it fills what it had.
@@ -30,6 +30,9 @@ const READ_SIZE: usize = 2 << 10;
 const LARGEST_READ: usize = 128 << 10;
 /// Closing with input unread would reset the connection and lose the last replies, so it is drained for this long.
 const LINGER: Duration = Duration::from_millis(500);
+/// A batch that takes longer may have been overtaken by the map: a slot stays down for a second before its rank
+/// changes, and a map is trusted for all of that but this.
+const PROMPT: Duration = Duration::from_millis(100);
 
 /// Tells a connection to close between two requests.
 pub struct Doorbell {
@@ -63,7 +66,10 @@ struct Connection<S> {
 
 pub async fn serve(worker: Rc<Worker>, mut arrival: Arrival) {
     let id = worker.next_sequence();
-    let dismissed = Cell::new(worker.stage() >= Stage::Draining);
+    // A Service lags behind the map, so a guest may arrive after the others have been sent home.
+    let uninvited =
+        arrival.guest && worker.routes().map.cluster(&arrival.cluster).is_none_or(|host| host.guests.is_empty());
+    let dismissed = Cell::new(uninvited || worker.stage() >= Stage::Draining);
     let doorbell =
         Rc::new(Doorbell { host: arrival.guest.then(|| arrival.cluster.clone()), dismissed, waker: OnceCell::new() });
     worker.doorbells.borrow_mut().insert(id, doorbell.clone());
@@ -181,10 +187,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         let trusted = self.worker.trusts_map(started) || Box::pin(self.worker.may_serve()).await;
         let routes = self.worker.routes();
         let congested = batch.execute(self.origin(&routes), &self.mailbox, trusted).await;
-        // A client that is slow to read must not hold up the acknowledgement of a new map.
-        drop(routes);
+        let took = started.elapsed();
+        // Either way the routes go, since a client that is slow to read must not hold up the next map.
+        if took > PROMPT {
+            Box::pin(self.chase_map(batch, routes)).await;
+        } else {
+            drop(routes);
+        }
         self.window.adjust(batch.len(), congested);
-        self.worker.counters().latency.record(started.elapsed().as_micros() as u64);
+        self.worker.counters().latency.record(took.as_micros() as u64);
 
         let mut next = 0;
         let open = loop {
@@ -202,6 +213,29 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         self.flush().await?;
         self.mailbox.reset(0);
         Ok(open)
+    }
+
+    /// Makes a slow batch's writes good under the latest map. While a router is frozen past its lease, the others may
+    /// finish a resize without it, and copy the old value to a slot that its write never went to.
+    async fn chase_map(&self, batch: &Batch<'_>, mut used: Rc<Routes>) {
+        loop {
+            let writes = batch.writes(&self.mailbox);
+            let trusted = !writes.is_empty() && self.worker.may_serve().await;
+            let latest = self.worker.routes();
+            if writes.is_empty() || (trusted && Rc::ptr_eq(&latest, &used)) {
+                return;
+            }
+            let chase = async |(index, key)| {
+                let origin = self.origin(&latest);
+                let result = if trusted { origin.invalidate_moved(&used, key).await } else { Err(Fault::Isolated) };
+                if let Err(fault) = result {
+                    self.mailbox.expect(index, true);
+                    self.mailbox.deliver(index, &fault.into(), &[]);
+                }
+            };
+            join_all(writes.into_iter().map(chase)).await;
+            used = latest;
+        }
     }
 
     async fn flush(&mut self) -> io::Result<()> {
@@ -228,7 +262,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             Control::Stats(group) => {
                 self.worker.shared.stats(group, routes.item_limit, encode::Stats::new(&mut self.out, style))
             }
-            Control::Route(key) => match describe_route(&routes, home, key) {
+            Control::Route(key) => match routes.describe(home, key) {
                 Ok(lines) => self.out.extend_from_slice(lines.as_bytes()),
                 Err(fault) => encode::done(&mut self.out, style, Err(fault)),
             },
@@ -236,23 +270,4 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
         true
     }
-}
-
-/// The answer to `cistern route`: a line for each slot that may hold the key.
-fn describe_route(routes: &Routes, home: Option<usize>, key: &[u8]) -> Result<String, Fault> {
-    let (clusters, key) = match routes.address(home, key)? {
-        (Audience::One(cluster), key) => (vec![cluster], key),
-        (Audience::Many(clusters), key) => (clusters, key),
-    };
-    let mut lines = String::new();
-    for cluster in clusters {
-        let path = routes.path(cluster, key, routing_hash(key));
-        let primary = path.serving.ok_or(Fault::NoPool)?.primary();
-        for slot in path.chain() {
-            let role = if Rc::ptr_eq(slot, primary) { "primary" } else { "copy" };
-            lines +=
-                &format!("ROUTE cluster={} {} role={role}\r\n", routes.map.clusters[cluster].name, slot.describe());
-        }
-    }
-    Ok(lines + "END\r\n")
 }
