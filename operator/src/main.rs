@@ -8,8 +8,6 @@ use clap::Parser;
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<()> {
-    // rustls panics at first use if a dependency ever enables a second provider.
-    let _ = rustls::crypto::ring::default_provider().install_default();
     let config = Config::parse();
     logging::init(config.verbose);
     let terminated = signal::termination()?;

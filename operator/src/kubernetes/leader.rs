@@ -44,11 +44,6 @@ impl Mandate {
             warn!(reason, "no longer leading");
         }
     }
-
-    #[cfg(test)]
-    pub fn for_an_hour() -> Self {
-        Self(Mutex::new(Some(Instant::now() + Duration::from_secs(3600))))
-    }
 }
 
 pub struct Election {
