@@ -68,7 +68,8 @@ fn description(schema: &Value) -> String {
 }
 
 fn describe_fields(schema: &Value, path: &str, out: &mut String) {
-    let documented = schema["properties"].as_object().into_iter().flatten().filter(|(_, field)| field["description"].is_string());
+    let documented =
+        schema["properties"].as_object().into_iter().flatten().filter(|(_, field)| field["description"].is_string());
     for (name, field) in documented {
         let required = schema["required"].as_array().is_some_and(|required| required.contains(&json!(name)));
         let default = match &field["default"] {
@@ -77,8 +78,14 @@ fn describe_fields(schema: &Value, path: &str, out: &mut String) {
             Value::String(text) => format!("`{text}`"),
             other => format!("`{other}`"),
         };
-        let rules = field["x-kubernetes-validations"].as_array().into_iter().flatten().filter_map(|rule| rule["message"].as_str());
-        let rules: String = rules.map(|message| format!(" It {}.", message.split([':', '(']).next().unwrap_or_default().trim())).collect();
+        let rules = field["x-kubernetes-validations"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|rule| rule["message"].as_str());
+        let rules: String = rules
+            .map(|message| format!(" It {}.", message.split([':', '(']).next().unwrap_or_default().trim()))
+            .collect();
         let _ = writeln!(out, "| `{path}{name}` | {} | {default} | {}{rules} |", type_of(field), description(field));
         describe_fields(field, &format!("{path}{name}."), out);
         describe_fields(&field["items"], &format!("{path}{name}[]."), out);
@@ -87,7 +94,9 @@ fn describe_fields(schema: &Value, path: &str, out: &mut String) {
 
 fn type_of(field: &Value) -> String {
     match (field["enum"].as_array(), field["type"].as_str().unwrap_or("object"), field["maximum"].as_f64()) {
-        (Some(values), ..) => Vec::from_iter(values.iter().filter_map(Value::as_str).map(|value| format!("`{value}`"))).join(", "),
+        (Some(values), ..) => {
+            Vec::from_iter(values.iter().filter_map(Value::as_str).map(|value| format!("`{value}`"))).join(", ")
+        }
         (_, "array", _) => format!("list of {}s", type_of(&field["items"])),
         (_, _, Some(most)) => format!("{} to {most}", field["minimum"].as_f64().unwrap_or(0.0)),
         (_, kind, _) => kind.to_owned(),

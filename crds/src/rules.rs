@@ -46,8 +46,12 @@ pub(crate) fn image(schema: &mut Schema) {
 
 pub(crate) fn size(least: &'static str, most: &'static str) -> impl FnMut(&mut Schema) {
     move |schema| {
-        let within = format!("!quantity(self).isLessThan(quantity('{least}')) && !quantity(self).isGreaterThan(quantity('{most}'))");
-        let message = format!("must be a size from {least} to {most} with a unit such as Mi or Gi (a small m means thousandths of a byte)");
+        let within = format!(
+            "!quantity(self).isLessThan(quantity('{least}')) && !quantity(self).isGreaterThan(quantity('{most}'))"
+        );
+        let message = format!(
+            "must be a size from {least} to {most} with a unit such as Mi or Gi (a small m means thousandths of a byte)"
+        );
         rule(schema, &format!("self.matches('{}') && {within}", Size::PATTERN), &message);
     }
 }

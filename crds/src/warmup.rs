@@ -51,7 +51,12 @@ fn deadline() -> Span {
 }
 
 fn from_another_cluster(schema: &mut Schema) {
-    rules::field_rule(schema, "from", "!has(self.from) || self.from != self.cluster", "a cluster cannot warm from itself");
+    rules::field_rule(
+        schema,
+        "from",
+        "!has(self.from) || self.from != self.cluster",
+        "a cluster cannot warm from itself",
+    );
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -14,7 +14,11 @@ pub use status::{Change, Membership, Phase, PoolStatus, Slot, SlotState};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
 #[kube(group = "cistern.dev", version = "v1alpha1", kind = "Pool", namespaced, category = "cistern")]
 #[kube(status = "PoolStatus", derive = "PartialEq", doc = "A set of cache nodes, and the keys that they hold.")]
-#[kube(scale(spec_replicas_path = ".spec.nodes", status_replicas_path = ".status.nodes", label_selector_path = ".status.selector"))]
+#[kube(scale(
+    spec_replicas_path = ".spec.nodes",
+    status_replicas_path = ".status.nodes",
+    label_selector_path = ".status.selector"
+))]
 #[kube(printcolumn(name = "Type", type_ = "string", json_path = ".spec.type"))]
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
 #[kube(printcolumn(name = "Region", type_ = "string", json_path = ".spec.region", priority = "1"))]
@@ -140,19 +144,45 @@ fn fields_suit_the_type(schema: &mut Schema) {
     let checks = [
         ("cluster", "self.type in ['Regional', 'Gutter'] || has(self.cluster)", "this type of pool needs a cluster"),
         ("region", "self.type != 'Regional' || has(self.region)", "a Regional pool needs a region"),
-        ("cluster", "self.type != 'Gutter' || has(self.cluster) || has(self.region)", "a Gutter pool needs a cluster or a region"),
+        (
+            "cluster",
+            "self.type != 'Gutter' || has(self.cluster) || has(self.region)",
+            "a Gutter pool needs a cluster or a region",
+        ),
         ("region", "!(has(self.cluster) && has(self.region))", "give a cluster or a region, not both"),
         ("region", "has(self.region) == has(oldSelf.region)", "cannot be changed: make a new resource"),
-        ("prefixes", &format!("self.type in ['Wildcard', 'Gutter'] || ({has_prefixes})"), "this type of pool needs prefixes"),
-        ("prefixes", &format!("!(self.type in ['Wildcard', 'Gutter'] && {has_prefixes})"), "a Wildcard or Gutter pool takes no prefixes"),
+        (
+            "prefixes",
+            &format!("self.type in ['Wildcard', 'Gutter'] || ({has_prefixes})"),
+            "this type of pool needs prefixes",
+        ),
+        (
+            "prefixes",
+            &format!("!(self.type in ['Wildcard', 'Gutter'] && {has_prefixes})"),
+            "a Wildcard or Gutter pool takes no prefixes",
+        ),
         ("replication", "self.type != 'Replicated' || has(self.replication)", "a Replicated pool needs replication"),
-        ("replication", "self.type == 'Replicated' || !has(self.replication)", "only a Replicated pool takes replication"),
-        ("nodes", "!has(self.replication) || self.nodes * self.replication.copies <= 1000", "nodes times copies can be at most 1000"),
+        (
+            "replication",
+            "self.type == 'Replicated' || !has(self.replication)",
+            "only a Replicated pool takes replication",
+        ),
+        (
+            "nodes",
+            "!has(self.replication) || self.nodes * self.replication.copies <= 1000",
+            "nodes times copies can be at most 1000",
+        ),
         ("maxTtl", "self.type == 'Gutter' || !has(self.maxTtl)", "only a Gutter pool takes maxTtl"),
-        ("transparentLeases", "self.type != 'Gutter' || !self.transparentLeases", "set this on the pools that the gutter stands in for"),
+        (
+            "transparentLeases",
+            "self.type != 'Gutter' || !self.transparentLeases",
+            "set this on the pools that the gutter stands in for",
+        ),
         (
             "maxItemSize",
-            &format!("!({both_sizes}) || quantity(self.memory).isLessThan(quantity('8Mi')) || !{twice_the_item}.isGreaterThan(quantity(self.memory))"),
+            &format!(
+                "!({both_sizes}) || quantity(self.memory).isLessThan(quantity('8Mi')) || !{twice_the_item}.isGreaterThan(quantity(self.memory))"
+            ),
             "can be at most half of memory",
         ),
     ];

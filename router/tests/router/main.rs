@@ -1,3 +1,17 @@
 //! The router, as a process in front of real nodes and a real etcd.
 
+mod clients;
+mod debts;
+mod differential;
+mod failover;
+mod flags;
+mod history;
+mod leases;
+mod limits;
+mod outages;
+mod replication;
+mod resize;
+mod rig;
+mod routing;
 mod standalone;
+mod warm_up;

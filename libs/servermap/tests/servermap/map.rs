@@ -1,0 +1,49 @@
+use cistern_servermap::{ServerMap, Side};
+use serde_json::Value;
+
+const GOLDEN: &str = include_str!("version-1.json");
+
+fn read(json: &str) -> Result<ServerMap, String> {
+    ServerMap::from_json(json.as_bytes()).map_err(|error| error.to_string())
+}
+
+#[test]
+fn a_version_1_map_is_read_and_written_with_nothing_lost_or_added() {
+    let written: Value = serde_json::from_slice(&read(GOLDEN).unwrap().to_json()).unwrap();
+    assert_eq!(written, serde_json::from_str::<Value>(GOLDEN).unwrap());
+}
+
+#[test]
+fn unknown_fields_are_ignored() {
+    assert_eq!(read(&GOLDEN.replace("\"up\"", "\"later\": [1], \"up\"")), Ok(read(GOLDEN).unwrap()));
+}
+
+#[test]
+fn a_map_that_cannot_be_routed_by_is_refused_with_the_cause() {
+    let cases = [
+        ("\"version\": 1", "\"version\": 2", "format version 2"),
+        ("\"copies\": 2", "\"copies\": 3", "pool users"),
+        ("\"copies\": 2", "\"copies\": 0", "pool users"),
+        ("\"Copying\"", "\"Teleporting\"", "unknown variant `Teleporting`"),
+    ];
+    for (good, bad, cause) in cases {
+        let error = read(&GOLDEN.replace(good, bad)).unwrap_err();
+        assert!(error.contains(cause), "{bad} gave {error}");
+    }
+}
+
+#[test]
+fn the_longest_prefix_wins_on_each_side_of_a_change() {
+    let map = read(GOLDEN).unwrap();
+    let cases = [
+        ("a", Side::Before, "other", Some("main")),
+        ("a", Side::Before, "user:photo:1", Some("users")),
+        ("a", Side::After, "user:photo:1", Some("main")),
+        ("b", Side::After, "user:photo:1", Some("users")),
+        ("b", Side::Before, "other", None),
+    ];
+    for (cluster, side, key, pool) in cases {
+        let found = map.pool_for(map.cluster(cluster).unwrap(), side, key.as_bytes());
+        assert_eq!(found.map(|pool| pool.name.as_str()), pool, "{key} in {cluster}, {side:?}");
+    }
+}

@@ -1,0 +1,89 @@
+//! Large requests, and clients and nodes that misbehave.
+
+use std::io::Write;
+use std::time::Duration;
+
+use cistern_harness::{Server, eventually};
+
+use crate::rig::{hits, key_on, keys, set_all, standalone};
+
+const LARGE: usize = 500_000;
+
+fn peak_mebibytes(server: &Server) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
+    let peak =
+        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
+    peak.unwrap() / 1024
+}
+
+#[test]
+fn a_multi_get_of_twenty_thousand_keys_comes_back_whole_and_in_order() {
+    let (router, _nodes) = standalone::<3>(&[]);
+    let (mut client, keys) = (router.client(), keys("k", 20_000));
+    keys.chunks(1000).for_each(|keys| set_all(&mut client, keys));
+    let lines = client.list(&format!("get {}", keys.join(" ")));
+    assert!(lines.iter().skip(1).step_by(2).eq(&keys));
+}
+
+#[test]
+fn a_reply_far_larger_than_the_router_is_streamed() {
+    let (router, _nodes) = standalone::<1>(&[]);
+    let (mut client, value) = (router.client(), "x".repeat(LARGE));
+    assert_eq!(client.set("large", &value), "STORED");
+    client.send(format!("get{}\r\n", " large".repeat(300)));
+    for _ in 0..300 {
+        assert_eq!(client.line(), format!("VALUE large 0 {LARGE}"));
+        assert!(client.bytes(LARGE + 2).starts_with(value.as_bytes()));
+    }
+    assert_eq!(client.line(), "END");
+    assert!(peak_mebibytes(&router) < 64, "150 MB of values took {} MiB", peak_mebibytes(&router));
+}
+
+#[test]
+fn a_greedy_client_that_never_reads_is_stopped_and_holds_up_no_one() {
+    let (router, _nodes) = standalone::<1>(&[]);
+    let (mut greedy, mut modest) = (router.client(), router.client());
+    assert_eq!([greedy.set("large", &"x".repeat(LARGE)), modest.set("small", "v")], ["STORED"; 2]);
+    let (stream, requests) = (greedy.stream.get_mut(), "get large\r\n".repeat(100_000));
+    stream.set_write_timeout(Some(Duration::from_millis(300))).unwrap();
+    eventually("the router stops reading", || stream.write_all(requests.as_bytes()).err());
+    assert_eq!(modest.get("small").unwrap(), "v");
+    assert!(peak_mebibytes(&router) < 64, "the router took {} MiB", peak_mebibytes(&router));
+}
+
+#[test]
+fn a_slow_node_holds_up_only_the_requests_that_need_it() {
+    let (router, mut nodes) = standalone::<2>(&[]);
+    let (slow, quick) = (key_on("k", 0, 2), [key_on("k", 1, 2)]);
+    let (mut waiting, mut other) = (router.client(), router.client());
+    assert_eq!(waiting.set(&slow, "v"), "STORED");
+    nodes[0].freeze();
+    waiting.send(format!("mg {slow}\r\n"));
+    set_all(&mut other, &quick);
+    assert_eq!(hits(&mut other, &quick), 1);
+    nodes[0].thaw();
+    assert_eq!(waiting.line(), "HD");
+}
+
+#[test]
+fn connections_over_the_limit_are_told_so() {
+    let (router, _nodes) = standalone::<1>(&["--max-connections=1"]);
+    let admitted = || {
+        let mut client = router.client();
+        client.stream.get_mut().write_all(b"mn\r\n").ok()?;
+        std::io::BufRead::fill_buf(&mut client.stream).ok()?.starts_with(b"MN").then_some(client)
+    };
+    let first = eventually("a client is admitted", admitted);
+    assert_eq!(router.client().line(), "ERROR Too many open connections");
+    drop(first);
+    eventually("its place is free", admitted);
+}
+
+#[test]
+fn an_oversized_set_fails_and_removes_the_old_value() {
+    let (router, _nodes) = standalone::<1>(&["-I", "1k"]);
+    let mut client = router.client();
+    assert_eq!(client.set("k", "old"), "STORED");
+    assert_eq!(client.set("k", &"x".repeat(2000)), "SERVER_ERROR object too large for cache");
+    assert_eq!(client.get("k"), None);
+}

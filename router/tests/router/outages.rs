@@ -1,0 +1,110 @@
+//! Routers that lose etcd, their nodes, or time.
+
+use std::time::{Duration, Instant};
+
+use cistern_harness::eventually;
+use cistern_servermap::Live;
+
+use crate::debts::in_debt;
+use crate::rig::{Router, Rule, Site, expect, hits, http_get, key_on};
+
+fn await_loss_of_etcd(router: &Router) {
+    let lost = || http_get(router.admin, "/metrics").contains("cistern_router_etcd_up 0").then_some(());
+    eventually("the router misses etcd", lost);
+}
+
+#[test]
+fn with_etcd_down_routers_serve_from_their_last_map_and_acknowledge_no_missed_write() {
+    let mut site = Site::with_gutter(3);
+    let [router] = site.routers();
+    let (mut client, lost, kept) = (router.client(), key_on("k", 0, 3), key_on("k", 1, 3));
+    site.etcd.kill();
+    await_loss_of_etcd(&router);
+    assert_eq!([client.set(&lost, "v"), client.set(&kept, "v")], ["STORED"; 2]);
+
+    site.link(&router, "main/0", Rule::Cut);
+    let unrecorded = "SERVER_ERROR the key's cache node is down and etcd did not record the debt";
+    expect(&mut client, &[(&format!("delete {lost}"), unrecorded), (&format!("mg {kept}"), "HD")]);
+    assert_eq!(client.ask(&format!("delete {lost} noreply\r\nmn")), "");
+}
+
+#[test]
+fn a_router_that_reaches_neither_etcd_nor_most_nodes_serves_only_misses_and_errors() {
+    let mut site = Site::with_gutter(3);
+    let [router] = site.routers();
+    let (mut client, key) = (router.client(), key_on("k", 0, 3));
+    assert_eq!(client.set(&key, "v"), "STORED");
+    router.etcd.set(None, Rule::Silent);
+    ["main/1", "main/2", "gutter/0"].iter().for_each(|slot| site.link(&router, slot, Rule::Silent));
+    // The promise is in time: whatever the router has noticed, a read that starts a second later must miss.
+    std::thread::sleep(Duration::from_secs(1));
+    assert_eq!(client.get(&key), None);
+    assert_eq!(client.set(&key, "w"), "SERVER_ERROR this router reaches neither etcd nor most of its cache nodes");
+    eventually("it is unready", || http_get(router.admin, "/readyz").starts_with("HTTP/1.0 503").then_some(()));
+
+    router.etcd.heal();
+    assert_eq!(eventually("it serves again", || client.get(&key)), "v");
+}
+
+#[test]
+fn a_router_that_was_frozen_reads_nothing_until_etcd_has_answered() {
+    let mut site = Site::with_gutter(1);
+    let [writer, mut sleeper] = site.routers();
+    let mut client = sleeper.client();
+    assert_eq!(client.set("k", "old"), "STORED");
+    sleeper.freeze();
+    let frozen = Instant::now();
+    site.link(&writer, "main/0", Rule::Cut);
+    assert_eq!(writer.client().ask("delete k"), "NOT_FOUND");
+    eventually("a second passes", || (frozen.elapsed() > Duration::from_secs(1)).then_some(()));
+
+    // Its nodes answer at once, and etcd is slow.
+    sleeper.etcd.set(None, Rule::Silent);
+    client.send("mg k v\r\n");
+    sleeper.thaw();
+    assert_eq!(client.line(), "EN");
+}
+
+#[test]
+fn a_delete_that_slept_through_a_resize_reaches_the_new_owner_before_it_is_acknowledged() {
+    let mut site = Site::with_gutter(1);
+    let [reader, mut sleeper] = site.routers();
+    let (mut client, key) = (sleeper.client(), [key_on("k", 1, 2)]);
+    crate::rig::set_all(&mut client, &key);
+    site.link(&sleeper, "main/0", Rule::Silent);
+    client.send(format!("md {}\r\n", key[0]));
+    site.node("main/0").relay.await_held(1);
+    sleeper.freeze();
+
+    site.resize("main", 2);
+    site.publish();
+    site.advance("main");
+    site.publish();
+    assert_eq!(hits(&mut reader.client(), &key), 1);
+    site.finish_change("main");
+    site.link(&sleeper, "main/0", Rule::Open);
+    sleeper.thaw();
+    let answer = eventually("the delete is acknowledged", || {
+        let answer = client.line();
+        answer
+            .starts_with("SERVER_ERROR")
+            .then(|| client.send(format!("md {}\r\n", key[0])))
+            .map_or(Some(answer), |()| None)
+    });
+    assert_eq!(hits(&mut reader.client(), &key), 0, "after {answer}");
+}
+
+#[test]
+fn after_a_wipe_routers_record_even_a_dead_routers_debt_again_under_a_new_name() {
+    let (mut site, mut debtor, other) = in_debt();
+    let name = |live: Live| live.outages.into_values().next().unwrap().name;
+    let before = name(site.live());
+    debtor.kill();
+    site.etcd.wipe();
+    await_loss_of_etcd(&other);
+    assert_eq!(other.client().get("owed"), None);
+    site.etcd.restart();
+    let after = site.await_live("the debt is back", |live| live.each_debt().count() == 1);
+    assert_ne!(name(after), before);
+    assert_eq!((other.client().get("owed"), other.client().stat("map_epoch")), (None, 1));
+}
