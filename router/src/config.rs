@@ -32,20 +32,23 @@ pub struct Config {
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = check_node, help_heading = "Standalone")]
     pub nodes: Vec<String>,
     /// Nodes that stand in for failed ones
-    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = check_node, conflicts_with = "endpoints")]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = check_node, conflicts_with = "endpoints",
+          help_heading = "Standalone")]
     pub gutter: Vec<String>,
     /// The longest TTL in the gutter
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration, conflicts_with = "endpoints")]
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration, conflicts_with = "endpoints",
+          help_heading = "Standalone")]
     pub gutter_ttl: Duration,
     /// Take a lease for a client that misses, and make other readers wait for its set
-    #[arg(long, conflicts_with = "endpoints")]
+    #[arg(long, conflicts_with = "endpoints", help_heading = "Standalone")]
     pub transparent_leases: bool,
     /// How long those readers wait
-    #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = parse_duration, conflicts_with = "endpoints")]
+    #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = parse_duration, conflicts_with = "endpoints",
+          help_heading = "Standalone")]
     pub lease_wait: Duration,
     /// Largest item, which should match the nodes' -I
     #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = size::parse_item_limit,
-          conflicts_with = "endpoints")]
+          conflicts_with = "endpoints", help_heading = "Standalone")]
     pub max_item_size: usize,
 
     #[command(flatten, next_help_heading = "With the operator")]

@@ -1,9 +1,10 @@
 use cistern_harness::{Server, eventually};
-use cistern_servermap::etcd::{Connector, Mirror, Options};
+use cistern_servermap::etcd::{Connector, Keys, Mirror, Options};
 use cistern_servermap::{Incarnation, Presence, ServerMap, SlotId};
+use etcd_client::Permission;
 
 fn start_etcd() -> Server {
-    let etcd = Server::etcd(&[]);
+    let etcd = Server::etcd(&["--bcrypt-cost=4"]);
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let answers =
         || runtime().block_on(async { Mirror::open(connector(&etcd).connect().await?, "other").await.map(drop) });
@@ -66,4 +67,26 @@ async fn a_debt_is_forgiven_only_while_its_owner_is_absent() {
     mirror.revoke(lease).await.unwrap();
     mirror.forgive_debt(&slot(0), router).await.unwrap();
     assert_eq!(mirror.live, cistern_servermap::Live::default());
+}
+
+#[tokio::test]
+async fn a_user_who_may_write_only_live_records_can_keep_debts_but_not_the_map() {
+    let (etcd, keys) = (start_etcd(), Keys::new("n"));
+    let mut root = connector(&etcd).connect().await.unwrap();
+    for name in ["root", "router"] {
+        root.role_add(name).await.unwrap();
+        root.user_add(name, "password", None).await.unwrap();
+        root.user_grant_role(name, name).await.unwrap();
+    }
+    for permission in [Permission::read(keys.root()), Permission::read_write(keys.live())] {
+        root.role_grant_permission("router", permission.with_prefix()).await.unwrap();
+    }
+    root.auth_enable().await.unwrap();
+
+    let client = connector(&etcd).connect_as(Some(("router".into(), "password".into()))).await.unwrap();
+    let mut mirror = Mirror::open(client, "n").await.unwrap();
+    mirror.record_debt(&slot(0), Incarnation(1), 1).await.unwrap();
+    mirror.clear_debt(&slot(0), Incarnation(1)).await.unwrap();
+    assert!(mirror.live.outages.is_empty());
+    assert!(mirror.publish(&ServerMap::default()).await.unwrap_err().to_string().contains("permission denied"));
 }
