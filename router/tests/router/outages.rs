@@ -6,7 +6,7 @@ use cistern_harness::eventually;
 use cistern_servermap::Live;
 
 use crate::debts::in_debt;
-use crate::rig::{Router, Rule, Site, expect, hits, http_get, key_on};
+use crate::rig::{PATIENT, Relay, Router, Rule, Site, expect, hits, http_get, key_on};
 
 fn await_loss_of_etcd(router: &Router) {
     let lost = || http_get(router.admin, "/metrics").contains("cistern_router_etcd_up 0").then_some(());
@@ -26,6 +26,19 @@ fn with_etcd_down_routers_serve_from_their_last_map_and_acknowledge_no_missed_wr
     let unrecorded = "SERVER_ERROR the key's cache node is down and etcd did not record the debt";
     expect(&mut client, &[(&format!("delete {lost}"), unrecorded), (&format!("mg {kept}"), "HD")]);
     assert_eq!(client.ask(&format!("delete {lost} noreply\r\nmn")), "");
+}
+
+#[test]
+fn a_router_leaves_an_etcd_member_that_falls_silent() {
+    let mut site = Site::with_gutter(1);
+    let second = Relay::to(site.etcd.address);
+    let router = site.router("a", &[PATIENT, &format!("--etcd=http://{}", second.address)]);
+    for member in [&router.etcd, &second] {
+        member.set(None, Rule::Silent);
+        site.publish();
+        eventually("it has the map", || (router.client().stat("map_epoch") == site.map.epoch).then_some(()));
+        member.heal();
+    }
 }
 
 #[test]
