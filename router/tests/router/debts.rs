@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use cistern_harness::{Signal, eventually};
 
-use crate::rig::{Keeper, PATIENT, Router, Rule, Site, keys, set_all, store};
+use crate::rig::{Keeper, PATIENT, Router, Rule, Site, hits, http_get, keys, set_all, store};
 
 /// Two routers, of which the first cannot reach the node and owes it the key `owed`. The node also has `kept`.
 pub fn in_debt() -> (Site, Router, Router) {
@@ -97,9 +97,10 @@ fn a_timed_out_write_in_an_old_socket_never_lands() {
     store(&mut client, "k", "new");
 
     site.node("main/0").relay.await_held(1);
+    let sets = site.at("main/0").stat("cmd_set");
     site.link(&router, "main/0", Rule::Open);
     site.node("main/0").relay.await_held(0);
-    assert_eq!(site.at("main/0").stat("cmd_set"), 1);
+    assert_eq!(site.at("main/0").stat("cmd_set"), sets);
     assert_eq!(client.get("k").unwrap(), "new");
 }
 
@@ -123,14 +124,14 @@ fn a_spool_that_overflows_is_paid_by_emptying_the_node() {
     keys[1..].iter().for_each(|key| assert_eq!(client.ask(&format!("md {key}")), "NF"));
     site.link(&router, "main/0", Rule::Open);
     site.await_paid(&[]);
-    assert_eq!(crate::rig::hits(&mut site.at("main/0"), &keys), 0);
+    assert_eq!(hits(&mut site.at("main/0"), &keys), 0);
 }
 
 #[test]
 fn at_sigterm_a_router_pays_its_debts_and_leaves_etcd() {
     let (mut site, mut debtor, _other) = in_debt();
     debtor.signal(Signal::TERM);
-    eventually("it drains", || crate::rig::http_get(debtor.admin, "/readyz").ends_with("draining\n").then_some(()));
+    eventually("it drains", || http_get(debtor.admin, "/readyz").ends_with("draining\n").then_some(()));
     site.link(&debtor, "main/0", Rule::Open);
     assert!(debtor.wait().success());
     site.await_live("it has left", |live| live.routers.len() == 1 && live.outages.is_empty());

@@ -6,7 +6,7 @@ use cistern_harness::eventually;
 use cistern_servermap::Live;
 
 use crate::debts::in_debt;
-use crate::rig::{PATIENT, Relay, Router, Rule, Site, expect, hits, http_get, key_on};
+use crate::rig::{PATIENT, Relay, Router, Rule, Site, expect, hits, http_get, key_on, set_all};
 
 fn await_loss_of_etcd(router: &Router) {
     let lost = || http_get(router.admin, "/metrics").contains("cistern_router_etcd_up 0").then_some(());
@@ -83,7 +83,7 @@ fn a_delete_that_slept_through_a_resize_reaches_the_new_owner_before_it_is_ackno
     let mut site = Site::with_gutter(1);
     let [reader, mut sleeper] = site.routers();
     let (mut client, key) = (sleeper.client(), [key_on("k", 1, 2)]);
-    crate::rig::set_all(&mut client, &key);
+    set_all(&mut client, &key);
     site.link(&sleeper, "main/0", Rule::Silent);
     client.send(format!("md {}\r\n", key[0]));
     site.node("main/0").relay.await_held(1);
