@@ -1,0 +1,102 @@
+//! Benchmarks against memcached and its proxies, and trials of the paper's claims.
+//!
+//! A benchmark starts real processes with [`rig`], drives them with [`load`], and returns a table for [`report`].
+#![forbid(unsafe_code)]
+
+mod fanout;
+mod load;
+mod node;
+mod paper;
+mod report;
+mod rig;
+mod router;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::{Parser, ValueEnum};
+
+use crate::load::Rounds;
+
+/// Runs benchmarks, and prints a Markdown table for each.
+#[derive(Parser)]
+#[command(name = "cistern-bench", version)]
+struct Options {
+    /// What to run [default: everything but `paper`]
+    benchmarks: Vec<Benchmark>,
+    #[command(flatten)]
+    rounds: Rounds,
+    /// Also replace each table in this folder's benchmarks.md or paper.md, and write the plots there
+    #[arg(long, value_name = "FOLDER")]
+    docs: Option<PathBuf>,
+    /// Run only these of the paper's claims, separated by commas
+    #[arg(long, value_name = "CLAIM", value_delimiter = ',', conflicts_with = "docs")]
+    claims: Vec<paper::Claim>,
+    /// Be the do-nothing responder
+    #[arg(long, value_name = "ADDR", hide = true)]
+    respond: Option<SocketAddr>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Benchmark {
+    /// The node's speed, beside memcached and a do-nothing responder
+    Node,
+    /// Resident bytes for each item
+    Memory,
+    /// Miss ratio at equal memory, as item sizes shift
+    Misses,
+    /// Two threads against one, and ten times the keys
+    Scaling,
+    /// Warm restart, idle connections and pauses
+    Limits,
+    /// The router's speed, beside twemproxy and memcached's proxy
+    Router,
+    /// The time that a failed node adds to a request
+    Failover,
+    /// A router's memory with a 1,000-slot map
+    Sidecar,
+    /// The time that a map takes to reach 200 watchers
+    Fanout,
+    /// The paper's claims, each with its mechanism on and off
+    Paper,
+}
+
+fn main() -> Result<()> {
+    let Options { mut benchmarks, rounds, docs, claims, respond } = Options::parse();
+    if let Some(address) = respond {
+        return rig::responder::serve(address);
+    }
+    ensure!(!cfg!(debug_assertions), "a debug build measures nothing useful: build with --release");
+    rig::prepare()?;
+    if benchmarks.is_empty() {
+        benchmarks.extend(Benchmark::value_variants().iter().filter(|benchmark| **benchmark != Benchmark::Paper));
+    }
+    for benchmark in benchmarks {
+        let name = name_of(&benchmark);
+        let table = match benchmark {
+            Benchmark::Node => node::speed::run(rounds),
+            Benchmark::Memory => node::memory::run(),
+            Benchmark::Misses => node::misses::run(),
+            Benchmark::Scaling => node::scaling::run(rounds),
+            Benchmark::Limits => node::limits::run(),
+            Benchmark::Router => router::speed::run(rounds),
+            Benchmark::Failover => router::failover::run(),
+            Benchmark::Sidecar => router::sidecar::run(),
+            Benchmark::Fanout => fanout::run(),
+            Benchmark::Paper => paper::run(&claims, docs.as_deref()),
+        }?;
+        let section = table.section(&name);
+        println!("{section}\n");
+        if let Some(folder) = &docs {
+            let page = if benchmark == Benchmark::Paper { "paper.md" } else { "benchmarks.md" };
+            report::replace_section(&folder.join(page), &name, &section)?;
+        }
+    }
+    Ok(())
+}
+
+/// What the command line calls a value.
+fn name_of(value: &impl ValueEnum) -> String {
+    value.to_possible_value().expect("no value is skipped").get_name().to_owned()
+}

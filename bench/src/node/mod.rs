@@ -1,0 +1,7 @@
+//! The cache node beside memcached.
+
+pub mod limits;
+pub mod memory;
+pub mod misses;
+pub mod scaling;
+pub mod speed;

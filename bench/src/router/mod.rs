@@ -1,0 +1,5 @@
+//! The router beside twemproxy and memcached's proxy.
+
+pub mod failover;
+pub mod sidecar;
+pub mod speed;
