@@ -180,11 +180,16 @@ impl ServerMap {
         struct Versioned {
             version: u32,
         }
-        let Versioned { version } = serde_json::from_slice(json)?;
+        // Only a map that cannot be read is parsed again for its version, which spares every router a second pass.
+        let map = serde_json::from_slice::<Self>(json);
+        let version = match &map {
+            Ok(map) => map.version,
+            Err(_) => serde_json::from_slice::<Versioned>(json)?.version,
+        };
         if version > FORMAT_VERSION {
             return Err(MapError::TooNew(version));
         }
-        let map: Self = serde_json::from_slice(json)?;
+        let map = map?;
         for pool in &map.pools {
             let divides =
                 |layout: &Layout| !layout.slots.is_empty() && layout.slots.len().is_multiple_of(pool.copies());
