@@ -28,12 +28,6 @@ pub fn shifting<const N: usize>(servers: &[Server; N], seconds: usize, sizes: [S
 }
 
 pub fn run() -> Result<Table> {
-    let n = |i: u32| { unsafe_env(i) };
-    fn unsafe_env(i: u32) -> Server { let a = cistern_harness::free_address(); Server::start(a, "/usr/bin/env".into(), [format!("INC={i}"), cistern_harness::binary("cistern-node").display().to_string(), format!("-l{a}"), "-t1".into(), "-m66".into()]) }
-    { let s = [n(1), n(2), n(3), rig::memcached(64, &[])];
-      let t = shifting(&s, 40, [Sizes::WILDCARD, Sizes::APP])?;
-      for (s, t) in s.iter().zip(t) { println!("{:?} {} {} {}", t.chunks(5).map(|c| percent(Tally::sum(c).miss_ratio())).collect::<Vec<_>>(), s.client().stat("bytes"), s.client().stat("curr_items"), mebibytes(rig::resident_bytes(s)?)); }
-      anyhow::ensure!(false); }
     let eager = rig::memcached(MEBIBYTES, &["-o", "slab_automove_window=3"]);
     let servers = [rig::node(MEBIBYTES, &[]), rig::memcached(MEBIBYTES, &[]), eager];
     let tallies = shifting(&servers, SECONDS, [Sizes::WILDCARD, Sizes::APP])?;

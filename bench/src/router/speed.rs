@@ -18,22 +18,20 @@ pub fn run(rounds: Rounds) -> Result<Table> {
     let (nodes, folder) = (rig::addresses(&nodes), TempDir::new()?);
     let proxies = Core::Server.run(|| {
         anyhow::Ok([
-Server::standalone_router(&nodes, &[], &["--max-connections", "1000"]),
-Server::standalone_router(&nodes, &[], &["--max-connections", "1001"]),
-Server::standalone_router(&nodes, &[], &["--max-connections", "1004"]),
-Server::standalone_router(&nodes, &[], &["--max-connections", "1099"]),
+            Server::standalone_router(&nodes, &[], &["--threads", "1"]),
             twemproxy(&nodes, folder.path())?,
             memcached_proxy(&nodes, false, folder.path())?,
+            memcached_proxy(&nodes, true, folder.path())?,
         ])
     })?;
 
     let names = ["Work", "Cistern", "twemproxy", "memcached's proxy", "The same, I/O thread"];
     let mut table = Table::new(&[&names[..], &["Ratio", "p99 ratio", "Target", "Met"]].concat());
     for ((name, work), target) in
-        Work::GETS.into_iter().zip([Target(1.1, true)])
+        Work::GETS.into_iter().zip([Target(1.1, true), Target(1.5, false), Target(2.0, false)])
     {
         let samples = rounds.pinned(proxies.each_ref().map(|proxy| (proxy, work)))?;
-        let best = samples[4..].iter().max_by(|a, b| a.rate().total_cmp(&b.rate())).expect("there are peers");
+        let best = samples[1..].iter().max_by(|a, b| a.rate().total_cmp(&b.rate())).expect("there are peers");
         table.add([row![name], samples.iter().map(rate_and_p99).collect(), target.judge(&samples[0], best)].concat());
     }
     Ok(table)

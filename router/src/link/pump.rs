@@ -62,14 +62,13 @@ struct Pump<'a, S> {
     stream: S,
     input: Vec<u8>,
     written: usize,
- seen: usize, yields: u32, flying: usize,
     /// When the node will have been silent for too long, if anything is waiting for it.
     deadline: Option<Instant>,
 }
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Pump<'a, S> {
     fn new(link: &'a Link, stream: S) -> Self {
-        Self { link, stream, input: Vec::new(), written: 0, seen: 0, yields: 0, flying: 0, deadline: None }
+        Self { link, stream, input: Vec::new(), written: 0, deadline: None }
     }
 
     /// Ends without an error if the connection closes with nothing on it.
@@ -84,14 +83,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Pump<'a, S> {
             return Poll::Ready(Ok(()));
         }
         let answered = self.read(context)?;
-        let mode = self.link.worker.shared.tuning.max_connections as u32 - 1000;
-        let waiting = self.link.queue.borrow().waiting.len();
-        let unsent = waiting - self.flying;
-        let hold = if mode == 99 { self.flying > 0 } else if unsent > self.seen && self.yields < mode {
-            self.seen = unsent; self.yields += 1;
-            let _ = pin!(tokio::task::yield_now()).poll(context); true
-        } else { false };
-        if !hold { self.write(context)?; self.flying = waiting; self.seen = 0; self.yields = 0; }
+        self.write(context)?;
         let queue = &mut *self.link.queue.borrow_mut();
         queue.waker.get_or_insert_with(|| context.waker().clone());
         if queue.waiting.is_empty() {
@@ -159,7 +151,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Pump<'a, S> {
             let waiter = waiting.front().ok_or(Garbled)?;
             let Some(reply) = link::parse_reply(&self.input[taken..], waiter.expect)? else { break };
             waiter.mailbox.deliver(waiter.index, &reply.outcome, reply.value);
-            waiting.pop_front(); self.flying -= 1;
+            waiting.pop_front();
             taken += reply.length;
         }
         self.input.drain(..taken);

@@ -46,7 +46,7 @@ impl Shard {
         item.header.set_leased(leased);
         if !get.peek {
             item.header.set_fetched();
-            item.header.set_heat(item.header.heat() + u8::from(!created) * *INC);
+            item.header.set_heat(item.header.heat() + u8::from(!created));
             if !leased {
                 item.header.used = self.now.tick();
             }
@@ -128,4 +128,3 @@ impl Shard {
         (Outcome { cas: item.header.cas, won: !waiting, waiting, stale, idle, ..described }, stale.then_some(item))
     }
 }
-static INC: std::sync::LazyLock<u8> = std::sync::LazyLock::new(|| std::env::var("INC").map_or(1, |v| v.parse().unwrap()));
