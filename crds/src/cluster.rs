@@ -93,28 +93,38 @@ impl Default for Routers {
 #[serde(rename_all = "camelCase")]
 pub struct FrontendClusterStatus {
     /// The generation of the spec that this describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Ready`: the routers and all pools are. `InService`: its own pools serve its clients.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(transform = rules::keyed_by("type"), transform = pod::opaque)]
     pub conditions: Vec<Condition>,
     /// Where clients connect.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub endpoint: Option<String>,
     /// Ready routers, of those wanted.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub routers: Option<String>,
     /// Slots that are up, of all in the cluster's own pools.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub slots: Option<String>,
     /// The epoch of the server map in etcd.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub map_epoch: Option<u64>,
     /// How the cluster's clients are served. It is unset until the cluster's Region exists.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub service: Option<Service>,
     /// When `service` last changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<MicroTime>,
     /// The cluster that this one is warming from or leaning on.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub sibling: Option<String>,
     /// The image that the routers run. It follows the spec once the nodes have.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub router_image: Option<String>,
     /// The name of a Warmup that the operator is about to create.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub warmup_due: Option<String>,
 }
 

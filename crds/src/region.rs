@@ -92,12 +92,14 @@ pub struct Replay {
 #[serde(rename_all = "camelCase")]
 pub struct RegionStatus {
     /// The generation of the spec that this describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Ready`: every invalidator is following its database.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(transform = rules::keyed_by("type"), transform = pod::opaque)]
     pub conditions: Vec<Condition>,
     /// How many frontend clusters name the region.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub clusters: Option<u32>,
     /// What each invalidator last reported. It is refreshed every 10 s at most.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -110,13 +112,18 @@ pub struct DatabaseStatus {
     /// The database's name in the spec.
     pub name: String,
     /// Every cluster has acknowledged the deletes up to here.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub position: Option<String>,
     /// The age of the oldest commit that some cluster has not acknowledged.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub lag_ms: Option<u64>,
     /// What stands in the invalidator's way.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
     /// The id of the last replay order that it obeyed.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub replayed: Option<String>,
     /// When this was last changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub updated_at: Option<crate::MicroTime>,
 }

@@ -76,6 +76,7 @@ fn rate() -> u32 {
 #[serde(rename_all = "camelCase")]
 pub struct WarmupStatus {
     /// The generation of the spec that this describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Active`: misses are being read from the sibling, or why not. `Complete`: it has ended, and why.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -85,19 +86,25 @@ pub struct WarmupStatus {
     #[serde(default)]
     pub phase: WarmupPhase,
     /// The sibling in use.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
     /// The share of the cluster's reads that its own nodes answered, in the last window.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub hit_percent: Option<f64>,
     /// The share that the sibling answered for it.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub borrowed_percent: Option<f64>,
     /// The sibling's hit rate for its own clients.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub source_hit_percent: Option<f64>,
     /// `hitPercent` in each window so far. At 60 windows, pairs are merged and the window doubles.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<f64>,
     /// The length of a window. One with fewer than 100 reads goes on until it has them.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub window_seconds: Option<u32>,
     /// The routers' counters at the start of the present window.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub mark: Option<Mark>,
     /// Whether the prefill has finished.
     #[serde(default)]

@@ -16,7 +16,7 @@ use crate::{Cluster, SYSTEM, repository};
 
 const POLL: Duration = Duration::from_millis(100);
 /// For whatever has no figure to meet.
-const PATIENCE: u64 = 120;
+const PATIENCE: u64 = 90;
 
 /// Waits for `check` to give a value, and fails unless it does within `seconds` of `since`. It prints the time taken.
 #[track_caller]

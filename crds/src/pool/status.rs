@@ -9,6 +9,7 @@ use crate::{Condition, MicroTime, is_default, pod, rules};
 #[serde(rename_all = "camelCase")]
 pub struct PoolStatus {
     /// The generation of the spec that this describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Ready`: the pool is as the spec says, and every slot serves. `Degraded`: a slot does not, and why.
     /// `Progressing`: a resize, roll-out or upgrade is under way or waiting.
@@ -19,15 +20,19 @@ pub struct PoolStatus {
     #[serde(default)]
     pub nodes: u32,
     /// The label selector of the pool's pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
     /// Slots that are up, of all.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub up: Option<String>,
     /// The prefixes that routers send to the pool. It is unset until the pool is in the server map.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub prefixes: Option<Vec<String>>,
     /// The pool's slots, with any that a change is adding.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub slots: Vec<Slot>,
     /// The change of slots or prefixes that is under way.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub change: Option<Change>,
 }
 
@@ -45,6 +50,7 @@ pub struct Slot {
     /// Only a slot that is `Up` is read from.
     pub state: SlotState,
     /// When the state last changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<MicroTime>,
     /// Why the slot is not up.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -52,6 +58,7 @@ pub struct Slot {
     /// The slot's pod.
     pub pod: String,
     /// When that pod was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_since: Option<MicroTime>,
     /// The pod has been seen, so if it is missing it has been deleted.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -107,6 +114,7 @@ pub struct Change {
     /// When the phase began.
     pub since: MicroTime,
     /// The prefixes afterwards. It is unset if the pool is being removed.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub prefixes: Option<Vec<String>>,
 }
 

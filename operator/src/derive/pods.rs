@@ -11,6 +11,8 @@ use crate::model::{Observed, PodState, Resources, age, scope_of, slots_of};
 /// How long a new pool gives its gutter to be applied, and to be scheduled.
 const GUTTER_APPLIED: Duration = Duration::from_millis(700);
 const GUTTER_SCHEDULED: Duration = Duration::from_secs(4);
+/// Each router thread has one connection to a node.
+const CONNECTIONS: u32 = 16384;
 
 #[derive(Debug, PartialEq)]
 pub enum PodStep<'a> {
@@ -53,4 +55,16 @@ fn waits_for_gutter(resources: &Resources, pool: &Pool, observed: &Observed) -> 
     let mut gutters = resources.pools.iter().filter(|other| is_gutter(other) && scope_of(other) == scope_of(pool));
     let waited = age(observed.now, Some(&change.since));
     waited < GUTTER_APPLIED || (waited < GUTTER_SCHEDULED && !gutters.all(|gutter| slots_of(gutter).iter().all(placed)))
+}
+
+/// The flags of `cistern-node` that follow from a pool's spec.
+pub fn sizing_arguments(pool: &Pool) -> [String; 4] {
+    let (spec, mebibytes) = (&pool.spec, pool.spec.memory.mebibytes());
+    [
+        format!("--memory-limit={mebibytes}"),
+        format!("--threads={}", spec.threads),
+        // The memory has been rounded down.
+        format!("--max-item-size={}", spec.max_item_size.bytes().min((mebibytes << 20) / 2)),
+        format!("--conn-limit={CONNECTIONS}"),
+    ]
 }

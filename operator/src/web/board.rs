@@ -1,11 +1,11 @@
 //! The latest picture of each namespace. Rounds write it, and the admin port reads it.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::traffic::Traffic;
 use crate::model::{Notice, Observed, Resources};
 
 /// How many of a namespace's notices are kept.
@@ -24,13 +24,19 @@ pub(super) struct State {
     pub leading: bool,
     /// The watches have listed everything, at least once.
     pub watching: bool,
-    pub pictures: BTreeMap<String, Arc<Picture>>,
-    /// Oldest first.
-    pub notices: BTreeMap<String, VecDeque<Notice>>,
+    pub namespaces: BTreeMap<String, Shown>,
     pub reasons: BTreeMap<&'static str, u64>,
     pub rounds: u64,
     pub round_time: Duration,
     pub errors: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Shown {
+    pub picture: Option<Picture>,
+    pub traffic: Traffic,
+    /// Oldest first.
+    pub notices: VecDeque<Notice>,
 }
 
 impl Board {
@@ -42,7 +48,7 @@ impl Board {
     pub fn begin(&self, leading: bool) {
         let mut state = self.state();
         state.leading = leading;
-        state.pictures.clear();
+        state.namespaces.clear();
     }
 
     pub fn set_watching(&self) {
@@ -52,7 +58,8 @@ impl Board {
     /// Records a round, which took `elapsed`.
     pub fn show(&self, namespace: &str, resources: Resources, observed: Observed, elapsed: Duration) {
         let mut state = self.state();
-        state.pictures.insert(namespace.to_owned(), Arc::new(Picture { resources, observed }));
+        let shown = state.namespaces.entry(namespace.to_owned()).or_default();
+        shown.traffic.record(shown.picture.insert(Picture { resources, observed }));
         state.rounds += 1;
         state.round_time += elapsed;
     }
@@ -60,7 +67,7 @@ impl Board {
     pub fn add_notice(&self, namespace: &str, notice: Notice) {
         let mut state = self.state();
         *state.reasons.entry(notice.reason).or_default() += 1;
-        let notices = state.notices.entry(namespace.to_owned()).or_default();
+        let notices = &mut state.namespaces.entry(namespace.to_owned()).or_default().notices;
         notices.drain(..(notices.len() + 1).saturating_sub(NOTICES));
         notices.push_back(notice);
     }
@@ -70,8 +77,6 @@ impl Board {
     }
 
     pub fn forget(&self, namespace: &str) {
-        let mut state = self.state();
-        state.pictures.remove(namespace);
-        state.notices.remove(namespace);
+        self.state().namespaces.remove(namespace);
     }
 }

@@ -20,8 +20,8 @@ impl Observable for Board {
         out.histogram("round_seconds", "Time to reconcile a namespace.", [(f64::INFINITY, state.rounds)], state.round_time.as_secs_f64());
         out.counter("errors_total", "Writes to Kubernetes that failed.", state.errors);
         out.counters("events_total", "Events told.", "reason", state.reasons.iter().map(|(reason, count)| (*reason, *count)));
-        for (namespace, picture) in state.pictures.iter().filter(|_| state.leading) {
-            describe(&mut out, namespace, picture);
+        for (namespace, shown) in state.namespaces.iter().filter(|_| state.leading) {
+            shown.picture.iter().for_each(|picture| describe(&mut out, namespace, picture));
         }
         out.finish()
     }

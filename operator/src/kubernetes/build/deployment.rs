@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::template::{Workload, secret_volume, typed};
 use super::{Builder, Child, GUEST_PORT, Labels, MEMCACHE_PORT, labels_of, router_selector};
 use crate::decide::invalidator_name;
-use crate::derive::routers_name;
+use crate::derive::{router_tuning_arguments, routers_name};
 use crate::model::Resources;
 
 const MIB: u64 = 1 << 20;
@@ -35,11 +35,9 @@ impl Builder<'_> {
             format!("--listen=:{MEMCACHE_PORT}"),
             format!("--guest-listen=:{GUEST_PORT}"),
             format!("--cluster={}", cluster.name_any()),
-            format!("--threads={}", routers.threads),
-            format!("--timeout={}", routers.timeout.0),
             "--drain-delay=3s".to_owned(),
         ];
-        arguments.extend((!routers.flush_all).then(|| "--disable-flush-all".to_owned()));
+        arguments.extend(router_tuning_arguments(cluster));
         let workload = Workload {
             component: "router",
             program: "cistern-router",

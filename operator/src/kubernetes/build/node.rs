@@ -8,10 +8,9 @@ use serde_json::{Value, json};
 use super::template::{Workload, secret_volume, typed};
 use super::{Builder, IMAGE, Labels, MEMCACHE_PORT, SECRET, labels_of};
 use crate::credentials::key;
+use crate::derive::pods::sizing_arguments;
 
 const COMPONENT: &str = "cache-node";
-/// Each router thread has one connection to a node.
-const CONNECTIONS: u32 = 16384;
 const MIB: u64 = 1 << 20;
 
 /// The labels of all the cache pods of a cluster, or of a region's own pools.
@@ -38,14 +37,7 @@ impl Builder<'_> {
             component: COMPONENT,
             program: "cistern-node",
             image: &slot.image,
-            arguments: vec![
-                format!("--port={MEMCACHE_PORT}"),
-                format!("--memory-limit={}", spec.memory.mebibytes()),
-                format!("--threads={}", spec.threads),
-                format!("--max-item-size={}", spec.max_item_size.bytes().min(spec.memory.mebibytes() * MIB / 2)),
-                format!("--conn-limit={CONNECTIONS}"),
-                "--memory-file=/run/cache/memory".to_owned(),
-            ],
+            arguments: [format!("--port={MEMCACHE_PORT}"), "--memory-file=/run/cache/memory".to_owned()].into_iter().chain(sizing_arguments(pool)).collect(),
             ports: vec![("memcache", MEMCACHE_PORT)],
             volumes: vec![
                 ("cache", json!({ "emptyDir": { "medium": "Memory", "sizeLimit": file.to_string() } })),

@@ -1,0 +1,54 @@
+//! `route`: works out the server map from the statuses, as the operator does, and looks the key up in it.
+
+use anyhow::{Context, Result, bail, ensure};
+use cistern_operator::derive::map::server_map;
+use cistern_operator::model::slots_of;
+use cistern_protocol::MAX_KEY;
+use cistern_servermap::hash::slot_of;
+use cistern_servermap::{Phase, Side};
+use clap::Args;
+use kube::ResourceExt;
+
+use super::Session;
+use crate::print;
+
+#[derive(Args)]
+pub struct Options {
+    /// A key, with or without a /region/cluster/ prefix
+    key: String,
+    /// Only in this cluster [default: in each]
+    #[arg(long)]
+    cluster: Option<String>,
+}
+
+pub async fn run(session: &Session, options: Options) -> Result<()> {
+    ensure!((1..=MAX_KEY).contains(&options.key.len()), "a key is 1 to {MAX_KEY} bytes");
+    let (region, cluster, key) = match options.key.splitn(4, '/').collect::<Vec<_>>()[..] {
+        ["", region, cluster, key] if ![region, cluster, key].contains(&"") => (region, cluster, key),
+        _ => ("*", options.cluster.as_deref().unwrap_or("*"), options.key.as_str()),
+    };
+    let resources = session.resources().await?;
+    let map = server_map(&resources);
+    let fits = |pattern: &str, name: &str| pattern == "*" || pattern == name;
+    let clusters: Vec<_> = map.clusters.iter().filter(|found| fits(region, &found.region) && fits(cluster, &found.name)).collect();
+    if clusters.is_empty() {
+        bail!("no cluster that is running in namespace {} matches /{region}/{cluster}/", session.namespace);
+    }
+    for asked in clusters {
+        let leans_on = asked.handover.as_ref().filter(|handover| handover.phase < Phase::Copying).and_then(|handover| map.cluster(&handover.from));
+        let cluster = leans_on.unwrap_or(asked);
+        let moved = map.pools_of(cluster).any(|pool| pool.change.as_ref().is_some_and(|change| change.phase >= Phase::Copying));
+        let side = if moved { Side::After } else { Side::Before };
+        let pool = map.pool_for(cluster, side, key.as_bytes()).with_context(|| format!("no pool of {} holds this key", cluster.name))?;
+        let shares: Vec<_> = pool.layout_on(side).iter().flat_map(|layout| layout.slots.chunks(pool.copies())).collect();
+        let stored = resources.pools.iter().filter(|stored| stored.name_any() == pool.name).flat_map(slots_of);
+        let share = shares[slot_of(key.as_bytes(), shares.len() as u32) as usize];
+        for slot in stored.filter(|slot| share.iter().any(|copy| (copy.number, copy.generation) == (slot.number, slot.generation))) {
+            let gutter = map.gutter(&pool.scope, side).filter(|_| !share.iter().any(|copy| copy.up));
+            let instead = gutter.map(|gutter| format!(", so pool {} serves it", gutter.name)).unwrap_or_default();
+            let address = slot.address.as_deref().unwrap_or("no address");
+            print(&format!("{}: pool {}, slot {}, pod {} at {address}, {:?}{instead}\n", asked.name, pool.name, slot.number, slot.pod, slot.state))?;
+        }
+    }
+    Ok(())
+}

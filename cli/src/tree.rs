@@ -1,0 +1,70 @@
+//! A topology as text.
+
+use cistern_crds::{DatabaseStatus, Service, Slot};
+use cistern_operator::web::topology::{ClusterNode, PoolNode, Readiness, RegionNode, Topology, WarmupNode};
+
+struct Node(String, Vec<Node>);
+
+pub fn render(topology: &Topology<'_>) -> String {
+    let mut out = String::new();
+    for node in topology.regions.iter().map(region).chain(topology.unplaced_pools.iter().map(pool)) {
+        draw(&node, "", "", &mut out);
+    }
+    out
+}
+
+fn draw(Node(text, children): &Node, lead: &str, indent: &str, out: &mut String) {
+    // A message may quote a database or a user, and must not be able to drive the terminal.
+    *out += &format!("{lead}{}\n", text.replace(char::is_control, " "));
+    for (place, child) in children.iter().enumerate() {
+        let (branch, trunk) = if place + 1 == children.len() { ("└─ ", "   ") } else { ("├─ ", "│  ") };
+        draw(child, &format!("{indent}{branch}"), &format!("{indent}{trunk}"), out);
+    }
+}
+
+fn state(readiness: Option<Readiness<'_>>) -> String {
+    match readiness {
+        None => String::new(),
+        Some(Readiness { ready: true, .. }) => ": ready".to_owned(),
+        Some(Readiness { reason: "PoolNotReady", .. }) => ": a pool is not ready".to_owned(),
+        Some(Readiness { message, .. }) => format!(": not ready. {message}"),
+    }
+}
+
+fn region(region: &RegionNode<'_>) -> Node {
+    let role = region.role.map_or_else(|| "does not exist".to_owned(), |role| format!("{role:?}"));
+    let children = region.clusters.iter().map(cluster).chain(region.pools.iter().map(pool)).chain(region.databases.iter().map(database));
+    Node(format!("Region {} ({role})", region.name), children.collect())
+}
+
+fn cluster(cluster: &ClusterNode<'_>) -> Node {
+    let mut facts = vec![format!("routers {}", cluster.routers)];
+    facts.extend(cluster.endpoint.map(str::to_owned));
+    let service = cluster.service.filter(|service| *service != Service::Serving);
+    facts.extend(service.map(|service| format!("{service:?} with {}", cluster.sibling.unwrap_or_default())));
+    let children = cluster.pools.iter().map(pool).chain(cluster.warmups.iter().map(warmup));
+    Node(format!("FrontendCluster {} ({}){}", cluster.name, facts.join(", "), state(cluster.readiness)), children.collect())
+}
+
+fn pool(pool: &PoolNode<'_>) -> Node {
+    let slot = |slot: &Slot| {
+        let reason = slot.reason.as_ref().map(|reason| format!("  {reason}")).unwrap_or_default();
+        let (state, address) = (format!("{:?}", slot.state), slot.address.as_deref().unwrap_or("-"));
+        Node(format!("slot {}  {state:<8} {}  {address}{reason}", slot.number, slot.pod), Vec::new())
+    };
+    Node(format!("Pool {} ({:?}, {}){}", pool.name, pool.kind, pool.shape, state(pool.readiness)), pool.slots.iter().map(slot).collect())
+}
+
+fn warmup(warmup: &WarmupNode<'_>) -> Node {
+    let status = warmup.status.map(|status| format!(": {:?}. {}", status.phase, warmup.message.unwrap_or_default()));
+    Node(format!("Warmup {} (from {}){}", warmup.name, warmup.from.unwrap_or("the warmest sibling"), status.unwrap_or_default()), Vec::new())
+}
+
+fn database(database: &DatabaseStatus) -> Node {
+    let facts = [
+        database.position.as_ref().map(|position| format!(" at {position}")),
+        database.lag_ms.map(|lag| format!(", {lag} ms behind")),
+        database.error.as_ref().map(|error| format!(": {error}")),
+    ];
+    Node(format!("Database {}{}", database.name, String::from_iter(facts.into_iter().flatten())), Vec::new())
+}

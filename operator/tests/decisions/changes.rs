@@ -1,0 +1,159 @@
+use cistern_crds::{Phase, Size, SlotState};
+use cistern_operator::model::PodState;
+
+use crate::scene::{MAIN, Scene};
+
+fn phase(scene: &Scene) -> Option<Phase> {
+    scene.pool(MAIN).change.map(|change| change.phase)
+}
+
+/// The phases that the main pool goes through until it is at rest.
+fn phases(scene: &mut Scene) -> Vec<Phase> {
+    let mut seen = Vec::new();
+    scene.until(|scene| {
+        seen.extend(phase(scene));
+        !seen.is_empty() && phase(scene).is_none()
+    });
+    seen.dedup();
+    seen
+}
+
+#[test]
+fn a_resize_takes_each_step_only_after_the_routers_and_ends_with_the_old_owners_dropping() {
+    let mut scene = Scene::small();
+    scene.routers_acknowledge = false;
+    scene.spec().nodes = 5;
+    scene.run(60);
+    assert_eq!(phase(&scene), Some(Phase::Announced));
+    scene.routers_acknowledge = true;
+    assert_eq!(phases(&mut scene), [Phase::Announced, Phase::Copying, Phase::Moved, Phase::Dropping]);
+    assert_eq!(scene.commands, ["cistern retain 0 5", "cistern retain 1 5", "cistern retain 2 5"]);
+}
+
+#[test]
+fn a_resize_that_is_reversed_while_copying_stops_copying_before_it_turns_round() {
+    let mut scene = Scene::small();
+    let before = scene.pool(MAIN).slots;
+    scene.routers_prefill = false;
+    scene.spec().nodes = 5;
+    scene.until(|scene| phase(scene) == Some(Phase::Copying));
+    scene.run(5);
+    scene.spec().nodes = 3;
+    scene.routers_prefill = true;
+    use Phase::*;
+    assert_eq!(phases(&mut scene), [Copying, Moved, Announced, Copying, Moved, Dropping]);
+    assert_eq!((scene.pool(MAIN).slots, scene.observed.pods.len()), (before, 4));
+}
+
+#[test]
+fn nothing_advances_while_a_ready_router_has_not_come_back_to_a_wiped_etcd() {
+    let mut scene = Scene::small();
+    scene.etcd().age = std::time::Duration::ZERO;
+    scene.observed.ready_routers.insert("absent".into());
+    scene.spec().nodes = 2;
+    scene.run(5);
+    assert_eq!(phase(&scene), Some(Phase::Announced));
+    scene.observed.ready_routers.clear();
+    scene.settle();
+}
+
+#[test]
+fn a_new_prefix_is_dropped_from_the_pool_that_held_it_except_for_that_pools_longer_ones() {
+    let mut scene = Scene::small();
+    scene.add("Pool", "wide", "type: Dedicated, cluster: a, prefixes: ['u', 'user:vip:']");
+    scene.settle();
+    assert_eq!(scene.commands.iter().filter(|command| *command == "cistern drop u").count(), 3);
+    scene.commands.clear();
+    scene.add("Pool", "users", "type: Dedicated, cluster: a, prefixes: ['user:']");
+    scene.settle();
+    assert_eq!(scene.commands, ["cistern drop user: user:vip:"]);
+}
+
+#[test]
+fn only_one_pool_of_a_region_moves_keys_at_a_time() {
+    let mut scene = Scene::small();
+    scene.spec().nodes = 4;
+    scene.pool_mut("a-gutter").spec.nodes = 2;
+    scene.add("Pool", "shared", "type: Regional, region: r, prefixes: [s]");
+    for _ in 0..100 {
+        scene.round();
+        assert!(scene.map().pools.iter().filter(|pool| pool.change.is_some()).count() <= 1);
+    }
+    assert_eq!(scene.map().slots().count(), 7);
+}
+
+#[test]
+fn a_change_of_memory_rolls_one_slot_at_a_time_and_one_that_cannot_start_is_given_up_on_roll_back() {
+    let mut scene = Scene::small();
+    let (before, memory) = (scene.pool(MAIN).slots, scene.spec().memory.clone());
+    scene.new_pods = PodState::Unschedulable("too big".into());
+    scene.spec().memory = Size("900Gi".into());
+    scene.run(60);
+    assert_eq!((scene.pool(MAIN).slots.len(), scene.map().slots().filter(|(_, slot)| slot.up).count()), (4, 4));
+    scene.spec().memory = memory;
+    scene.settle();
+    assert_eq!(scene.pool(MAIN).slots, before);
+
+    scene.new_pods = PodState::Running;
+    scene.spec().memory = Size("128Mi".into());
+    scene.until(|scene| {
+        assert!(scene.pool(MAIN).slots.len() <= 4);
+        scene.pool(MAIN).slots.iter().all(|slot| slot.generation == 1)
+    });
+}
+
+#[test]
+fn a_slot_that_is_down_holds_up_planned_changes_unless_they_remove_it() {
+    let mut scene = Scene::small();
+    scene.spec().fenced = vec![2];
+    scene.spec().nodes = 4;
+    scene.observed.default_image = "v2".into();
+    scene.run(60);
+    assert!(Scene::why(&scene.pool(MAIN).conditions, "Progressing").1.contains("slot 2 of pool a-main is out of service"));
+    assert_eq!(scene.pool("a-gutter").slots[0].image, "v1");
+    scene.spec().nodes = 2;
+    scene.settle();
+    assert_eq!(scene.pool("a-gutter").slots[0].image, "v2");
+}
+
+#[test]
+fn an_upgrade_waits_for_each_nodes_debts_and_reaches_the_routers_last() {
+    let mut scene = Scene::small();
+    let before = scene.pool(MAIN).slots;
+    let upgraded = |scene: &Scene| scene.observed.pods.values().filter(|pod| pod.image == "v2").count();
+    scene.observed.default_image = "v2".into();
+    scene.round();
+    scene.owe(0, 0);
+    scene.run(15);
+    assert_eq!((upgraded(&scene), scene.slot(0).state), (1, SlotState::Up));
+    scene.pay();
+    scene.until(|scene| {
+        assert!(scene.map().slots().filter(|(_, slot)| !slot.up).count() <= 1);
+        scene.cluster("a").router_image.as_deref() == Some("v2")
+    });
+    assert_eq!(upgraded(&scene), 4);
+    assert!(scene.pool(MAIN).slots.iter().zip(before).all(|(new, old)| (&new.pod, &new.identity) == (&old.pod, &old.identity)));
+}
+
+#[test]
+fn a_bad_image_stops_after_one_node_and_a_roll_back_keeps_its_contents() {
+    let mut scene = Scene::small();
+    let before = scene.slot(0);
+    scene.observed.default_image = "bad".into();
+    scene.run(900);
+    assert_eq!(scene.observed.pods.values().filter(|pod| pod.image == "bad").count(), 1);
+    assert_eq!((Scene::why(&scene.pool(MAIN).conditions, "Ready").0, scene.cluster("a").router_image), ("BadImage".into(), Some("v1".into())));
+    scene.observed.default_image = "v1".into();
+    scene.settle();
+    assert_eq!((scene.slot(0).pod, scene.slot(0).identity), (before.pod, before.identity));
+}
+
+#[test]
+fn a_replaced_copy_ranks_last_so_that_it_is_refilled_from_the_others() {
+    let mut scene = Scene::small();
+    scene.add("Pool", "hot", "type: Replicated, cluster: a, prefixes: [h], replication: {copies: 2}");
+    scene.settle();
+    scene.observed.pods.remove(&scene.pool("hot").slots[0].pod);
+    scene.settle();
+    assert_eq!(Vec::from_iter(scene.pool("hot").slots.iter().map(|slot| slot.rank)), [1, 0]);
+}

@@ -1,0 +1,86 @@
+use cistern_crds::Service::{self, *};
+use cistern_operator::model::PodState;
+
+use crate::scene::Scene;
+
+fn two_clusters() -> Scene {
+    let mut scene = Scene::small();
+    scene.add_cluster("b", "");
+    scene.settle();
+    scene
+}
+
+/// The states that cluster `a` goes through until it reaches `last`.
+fn states_until(scene: &mut Scene, last: Service) -> Vec<Service> {
+    let mut seen = Vec::new();
+    scene.until(|scene| {
+        seen.extend(scene.cluster("a").service);
+        seen.last() == Some(&last)
+    });
+    seen.dedup();
+    seen
+}
+
+#[test]
+fn an_outage_sends_clients_to_the_sibling_and_the_cluster_comes_back_emptied_and_warming() {
+    let mut scene = two_clusters();
+    scene.spec().fenced = vec![0];
+    scene.run(30);
+    assert_eq!(scene.cluster("a").service, Some(Serving));
+    scene.spec().fenced = vec![0, 1];
+    assert_eq!(states_until(&mut scene, Drained), [Serving, Linked, Drained]);
+    assert_eq!(scene.map().cluster("b").unwrap().guests, ["a"]);
+
+    scene.spec().fenced = vec![0];
+    scene.run(30);
+    assert_eq!(scene.cluster("a").service, Some(Emptying), "a fenced node cannot be emptied");
+    scene.spec().fenced = vec![];
+    assert_eq!(states_until(&mut scene, Warming), [Emptying, Returning, Warming]);
+    assert!(scene.commands.len() >= 4 && scene.commands.iter().all(|command| command == "cistern reset"));
+    assert_eq!(scene.resources.warmups[0].spec.from.as_deref(), Some("b"));
+}
+
+#[test]
+fn a_hiccup_of_most_nodes_drains_nothing() {
+    let mut scene = two_clusters();
+    let pods = [scene.slot(0).pod, scene.slot(1).pod];
+    pods.iter().for_each(|pod| scene.fail(pod, PodState::Running));
+    scene.run(2);
+    pods.iter().for_each(|pod| scene.heal(pod, true));
+    for _ in 0..40 {
+        scene.round();
+        assert_eq!(scene.cluster("a").service, Some(Serving));
+    }
+}
+
+#[test]
+fn with_no_sibling_a_drained_cluster_goes_on_serving_and_says_so() {
+    let mut scene = two_clusters();
+    scene.resources.clusters.iter_mut().for_each(|cluster| cluster.spec.drained = true);
+    scene.run(10);
+    for name in ["a", "b"] {
+        assert_eq!(Scene::why(&scene.cluster(name).conditions, "InService").0, "NoSibling");
+    }
+}
+
+#[test]
+fn a_drained_cluster_that_loses_its_sibling_is_not_read_until_it_has_been_emptied() {
+    let mut scene = two_clusters();
+    scene.resources.clusters[0].spec.drained = true;
+    states_until(&mut scene, Drained);
+    scene.resources.clusters.pop();
+    scene.until(|scene| {
+        assert!(scene.map().slots().all(|(id, slot)| id.pool.starts_with('b') || !slot.up) || !scene.commands.is_empty());
+        scene.cluster("a").service == Some(Serving)
+    });
+    assert!(scene.map().slots().all(|(_, slot)| slot.up));
+}
+
+#[test]
+fn deleting_the_region_leaves_a_running_cluster_as_it_is() {
+    let mut scene = Scene::small();
+    let before = scene.map();
+    scene.resources.regions.clear();
+    scene.run(10);
+    assert_eq!((scene.map(), Scene::why(&scene.cluster("a").conditions, "Ready").0), (before, "RegionNotFound".into()));
+}

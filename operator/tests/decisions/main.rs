@@ -1,0 +1,7 @@
+//! The decisions, fed with observations and a clock, and no cluster.
+
+mod changes;
+mod clusters;
+mod repairs;
+mod scene;
+mod warmups;
