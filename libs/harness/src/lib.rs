@@ -4,12 +4,18 @@
 //! address back. A process ends when its handle is dropped, and its log is printed if the test is failing.
 #![forbid(unsafe_code)]
 
+mod certificate;
 mod client;
+mod invalidator;
+mod mariadb;
 mod process;
 mod servers;
 mod wait;
 
+pub use certificate::Certificate;
 pub use client::Client;
+pub use invalidator::Invalidator;
+pub use mariadb::Mariadb;
 pub use process::{Process, Signal, binary, cache_folder, tool};
 pub use servers::{Server, free_address};
 pub use wait::{eventually, eventually_within};
