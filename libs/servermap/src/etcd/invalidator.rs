@@ -33,11 +33,21 @@ pub struct InvalidatorRecord {
     pub error: Option<String>,
     /// The id of the last replay order that it obeyed.
     pub replayed: Option<String>,
+    /// The clusters that are past `position`, and where. After a restart this spares them another's backlog.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub ahead: BTreeMap<String, String>,
 }
 
 impl Default for InvalidatorRecord {
     fn default() -> Self {
-        Self { version: RECORD_VERSION, position: None, lag_ms: None, error: None, replayed: None }
+        Self {
+            version: RECORD_VERSION,
+            position: None,
+            lag_ms: None,
+            error: None,
+            replayed: None,
+            ahead: BTreeMap::new(),
+        }
     }
 }
 

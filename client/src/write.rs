@@ -1,0 +1,87 @@
+//! Write, then invalidate.
+
+use futures::future::join_all;
+
+use crate::{Client, Error, Role, key};
+
+/// A write that the database took.
+#[derive(Debug)]
+pub struct Written<T> {
+    /// What the write returned.
+    pub value: T,
+    /// Set if a marker or a delete failed. The invalidator will still delete the keys, but until it does, this
+    /// cluster may serve their old values.
+    pub cache_error: Option<Error>,
+}
+
+/// A write that failed.
+#[derive(Debug, thiserror::Error)]
+pub enum WriteError<E> {
+    /// One of the keys is not valid. Nothing was written.
+    #[error(transparent)]
+    Key(Error),
+    /// The write's own error.
+    #[error(transparent)]
+    Database(E),
+}
+
+/// The comments that have the invalidator delete `keys`.
+fn invalidation(keys: &[&str]) -> Vec<String> {
+    let hex = |key: &str| key.bytes().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let (plain, other): (Vec<&str>, Vec<&str>) = keys.iter().partition(|key| key::is_inert(key));
+    let lists =
+        [("invalidate", plain.join(" ")), ("invalidate-hex", other.into_iter().map(hex).collect::<Vec<_>>().join(" "))];
+    let lists = lists.into_iter().filter(|(_, list)| !list.is_empty());
+    lists.map(|(verb, list)| format!("/* cistern:{verb} {list} */")).collect()
+}
+
+impl Client {
+    /// Runs a write to the primary database that changes what `keys` hold.
+    ///
+    /// `commit` is given an SQL comment to put in a statement that changes a row, and must commit before it returns.
+    /// The comment is safe to splice into SQL whatever the keys hold. Through it, each region's invalidator deletes the
+    /// keys. They are deleted in this cluster at once, so that the caller reads its own write, and in a replica region
+    /// they are marked first, so that a miss reads the primary until the replica has the write.
+    pub async fn write<T, E, F>(
+        &self,
+        keys: &[&str],
+        commit: impl FnOnce(String) -> F,
+    ) -> Result<Written<T>, WriteError<E>>
+    where
+        F: Future<Output = Result<T, E>>,
+    {
+        keys.iter().try_for_each(|key| key::check(key)).map_err(WriteError::Key)?;
+        // A key given twice would look like two writers.
+        let mut keys = keys.to_vec();
+        keys.sort_unstable();
+        keys.dedup();
+
+        let (mut comments, mut cache_error) = (invalidation(&keys), None);
+        if self.role() == Role::Replica {
+            let marks: Vec<_> = keys.iter().map(|key| self.mark(key)).collect();
+            for marked in join_all(marks).await {
+                match marked {
+                    Ok(unmark) => comments.extend(unmark),
+                    Err(error) => cache_error = Some(error),
+                }
+            }
+        }
+        let result = commit(comments.join(" ")).await;
+        // A write that reports an error may have committed all the same.
+        let deletes: Vec<_> = keys.iter().map(|key| self.delete(key)).collect();
+        let cache_error = join_all(deletes).await.into_iter().find_map(Result::err).or(cache_error);
+        result.map(|value| Written { value, cache_error }).map_err(WriteError::Database)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_that_could_end_the_comment_or_look_like_a_placeholder_goes_in_hex() {
+        let comments = invalidation(&["user:1", "a*/b", "?", "feed:7"]);
+        assert_eq!(comments, ["/* cistern:invalidate user:1 feed:7 */", "/* cistern:invalidate-hex 612a2f62 3f */"]);
+        assert_eq!(invalidation(&[]), [""; 0]);
+    }
+}
