@@ -110,7 +110,7 @@ fn decode_key(key: &[u8]) -> Option<Cow<'static, [u8]>> {
 #[inline]
 fn key<'a>(words: &mut Words<'a>, linked: bool) -> Parsed<&'a [u8]> {
     let key = words.next().ok_or(ERROR)?;
-    let fits = key.len() <= MAX_KEY || (linked && words.into_iter().any(|flag| flag == b"b"));
+    let fits = key.len() <= MAX_KEY || (linked && Words::new(words.rest()).any(|flag| flag == b"b"));
     if fits { Ok(key) } else { Err(BAD_FORMAT) }
 }
 
@@ -224,9 +224,11 @@ pub(super) fn count(mut words: Words<'_>, linked: bool) -> Parsed<Message<'_>> {
     flags.request(key, words, Op::Count(count), linked).map(Message::Request).map_err(vaguely)
 }
 
-pub(super) fn inspect(mut words: Words<'_>) -> Parsed<Message<'_>> {
-    let key = words.next().filter(|key| key.len() <= MAX_KEY).ok_or(BAD_FORMAT)?;
-    let base64 = words.next() == Some(b"b");
+pub(super) fn inspect(mut words: Words<'_>, linked: bool) -> Parsed<Message<'_>> {
+    let (key, base64) = (words.next().ok_or(BAD_FORMAT)?, words.next() == Some(b"b"));
+    if key.len() > MAX_KEY && !(linked && base64) {
+        return Err(BAD_FORMAT);
+    }
     let key = if base64 { decode_key(key).ok_or(BAD_FORMAT)? } else { key.into() };
     let style = Style::Meta { flags: b"", quiet: false, base64, linked: false };
     Ok(Message::Request(Request { key, op: Op::Inspect, value: &[], style }))

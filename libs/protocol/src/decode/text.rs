@@ -32,7 +32,7 @@ pub(super) fn decode<'a>(decoder: &mut Decoder, line: Line<'a>) -> Decoded<'a> {
         b"mg" => meta::get(words, decoder.linked).unwrap_or_else(Message::line),
         b"md" => meta::delete(words, decoder.linked).unwrap_or_else(Message::line),
         b"ma" => meta::count(words, decoder.linked).unwrap_or_else(Message::line),
-        b"me" => meta::inspect(words).unwrap_or_else(Message::line),
+        b"me" => meta::inspect(words, decoder.linked).unwrap_or_else(Message::line),
         b"delete" => delete(words),
         b"incr" => count(words, false),
         b"decr" => count(words, true),

@@ -6,6 +6,8 @@
 mod greeting;
 mod reply;
 mod request;
+#[cfg(test)]
+mod tests;
 
 pub use greeting::{Greeting, Probe, VERSION};
 pub use reply::{Expect, Garbled, Reply, parse_reply};
