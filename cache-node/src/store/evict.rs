@@ -21,7 +21,7 @@ const SAMPLE: usize = 16;
 pub(super) struct Ages {
     /// The tick at which the class's next victims were last used.
     oldest: [u32; CLASSES],
-    /// Chunks evicted since the class last asked for a page.
+    /// Chunks evicted for which the class has not yet asked for a page.
     evicted: [usize; CLASSES],
     next_to_sample: usize,
 }
@@ -130,11 +130,12 @@ impl Shard {
         if self.ages.evicted[class] < CHUNKS_PER_PAGE[class] {
             return None;
         }
-        self.ages.evicted[class] = 0;
+        // One long item is many pages' worth, and earns as many requests for as long as they are granted.
+        let credit = std::mem::take(&mut self.ages.evicted[class]) - CHUNKS_PER_PAGE[class];
         self.ages.next_to_sample = (self.ages.next_to_sample + 1) % CLASSES;
         self.sample(self.ages.next_to_sample);
         self.sample(class);
-        self.roomiest(Some(class)).or_else(|| {
+        let donor = self.roomiest(Some(class)).or_else(|| {
             // A sample only grows older while it is kept, so check the candidate before taking its page.
             let donor = self.oldest_class(Some(class))?;
             self.sample(donor);
@@ -143,7 +144,9 @@ impl Shard {
                 (total + self.age(other) * weight, pages + weight)
             });
             ((self.age(class) + 1) * 5 <= (total / pages).min(self.age(donor)) * 4).then_some(donor)
-        })
+        })?;
+        self.ages.evicted[class] = credit;
+        Some(donor)
     }
 
     fn others(&self, except: Option<usize>) -> impl Iterator<Item = usize> {
