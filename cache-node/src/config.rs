@@ -53,7 +53,7 @@ pub struct Config {
     /// Seconds for which lease readers see a deleted value, or 0 for none
     #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = value_parser!(u64).range(0..=3600))]
     pub stale_seconds: u64,
-    /// Serve /healthz, /readyz and /metrics on HOST:PORT or :PORT
+    /// Serve /healthz, /readyz, /metrics and /hot-keys on HOST:PORT or :PORT
     #[arg(long, value_name = "ADDR", value_parser = listen::parse_address)]
     pub admin: Option<SocketAddr>,
 }

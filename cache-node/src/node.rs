@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::config::Config;
+use crate::report::Sampler;
 use crate::server::Links;
 use crate::store::{Clock, Store};
 
@@ -23,10 +24,11 @@ pub struct Node {
 
 impl Node {
     pub fn new(config: Config, store: Store) -> Self {
+        let traffic = |_| Traffic { sampler: config.admin.map(|_| Sampler::default()), ..Traffic::default() };
         Self {
             clock: Clock::start(store.opened()),
             links: Links::default(),
-            traffic: (0..config.threads).map(|_| Traffic::default()).collect(),
+            traffic: (0..config.threads).map(traffic).collect(),
             connections: Counter::default(),
             total_connections: Counter::default(),
             rejected_connections: Counter::default(),
@@ -40,6 +42,10 @@ impl Node {
 
     pub fn total(&self, counter: impl Fn(&Traffic) -> &Counter) -> u64 {
         self.traffic.iter().map(|traffic| counter(traffic).get()).sum()
+    }
+
+    pub fn samplers(&self) -> Vec<&Sampler> {
+        self.traffic.iter().filter_map(|traffic| traffic.sampler.as_ref()).collect()
     }
 
     pub fn reset_counters(&self) {
@@ -61,6 +67,8 @@ pub struct Traffic {
     pub writes: Counter,
     /// Turns that a connection gave up with work left.
     pub yields: Counter,
+    /// Only with an admin port, where its findings are shown.
+    pub sampler: Option<Sampler>,
 }
 
 #[derive(Default)]

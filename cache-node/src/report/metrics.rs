@@ -5,6 +5,7 @@ use std::sync::Weak;
 use cistern_process::admin::Observable;
 use cistern_process::metrics::{Family, Snapshot};
 
+use super::sample::{self, WORKING_SET_WINDOWS};
 use crate::node::Node;
 
 /// Holds the node weakly, so that the admin port does not keep it from stopping.
@@ -44,6 +45,14 @@ impl Observable for Observer {
         out.gauge("item_bytes", "Bytes in items, with their keys and headers.", usage.bytes as f64);
         out.gauge("index_bytes", "Bytes in the index.", report.index_bytes as f64);
         out.gauge("memory_limit_bytes", "The memory for items and index.", node.store.settings().memory as f64);
+        let samplers = node.samplers();
+        let (buckets, sum) = sample::hit_sizes(&samplers);
+        out.histogram("hit_value_bytes", "The sizes of the values in a sample of hits.", buckets, sum as f64);
+        for (window, (name, _)) in WORKING_SET_WINDOWS.into_iter().enumerate() {
+            let bytes = sample::working_set(&samplers, window, node.clock.now());
+            let help = "Bytes in the distinct keys and values used in a window, from a sample of keys.";
+            out.labelled_gauge("working_set_bytes", help, &[("window", name)], bytes);
+        }
         out.finish()
     }
 }

@@ -1,13 +1,16 @@
 //! What a node says about itself: to clients as `stats`, to the operator as a probe, and to Prometheus.
 
+mod admin;
 mod metrics;
+mod sample;
 mod stats;
 
 use cistern_protocol::link::Probe;
 
 use crate::node::Node;
 use crate::store::Time;
-pub use metrics::Observer;
+pub use admin::routes;
+pub use sample::Sampler;
 pub use stats::stats;
 
 pub fn probe(node: &Node, now: Time) -> Probe {

@@ -130,7 +130,7 @@ impl Connection {
         }
 
         let taken;
-        (taken, self.stop) = self.session.serve(node, input, &mut buffers.output, now);
+        (taken, self.stop) = self.session.serve(node, traffic, input, &mut buffers.output, now);
         if borrowed || taken > 0 {
             self.unread = input[taken..].to_vec();
         }

@@ -20,7 +20,7 @@ use tracing::{info, warn};
 
 use crate::config::Config;
 use crate::node::Node;
-use crate::report::Observer;
+use crate::report;
 use crate::store::{ColdStart, Settings, Store, Time};
 use acceptor::Acceptor;
 pub(crate) use links::Links;
@@ -82,7 +82,7 @@ impl Server {
         server.wakers.push(waker);
         server.spawn("acceptor".into(), move || acceptor.run())?;
         if let Some(listener) = sockets.admin {
-            admin::spawn(listener, admin::routes(Arc::new(Observer(Arc::downgrade(&node)))))?;
+            admin::spawn(listener, report::routes(Arc::downgrade(&node)))?;
         }
         server.spawn("expiry".into(), move || sweep_every_second(&node))?;
         info!(?addresses, "serving");

@@ -10,7 +10,7 @@ use cistern_protocol::{Control, Decoder, Message, Op, Request, Style, Ttl, encod
 
 use super::links::Link;
 use super::walk::Walk;
-use crate::node::Node;
+use crate::node::{Node, Traffic};
 use crate::report;
 use crate::store::{Hash, Time};
 
@@ -51,7 +51,14 @@ impl Session {
     }
 
     /// Answers the commands at the start of `input`. Returns how many bytes they took, and why it stopped.
-    pub fn serve(&mut self, node: &Node, input: &[u8], out: &mut Vec<u8>, now: Time) -> (usize, Stop) {
+    pub fn serve(
+        &mut self,
+        node: &Node,
+        traffic: &Traffic,
+        input: &[u8],
+        out: &mut Vec<u8>,
+        now: Time,
+    ) -> (usize, Stop) {
         let mut batch = ArrayVec::<Pending<'_>, BATCH>::new();
         let mut taken = 0;
         while out.len() < OUTPUT_LIMIT {
@@ -97,6 +104,9 @@ impl Session {
             for Pending { request, hash, taken, decoder } in &batch {
                 node.store.execute((&request.key, *hash), &request.op, request.value, now, |outcome, value| {
                     encode::reply(out, request, outcome, value);
+                    if let Some(sampler) = &traffic.sampler {
+                        sampler.observe(request, *hash, outcome, now);
+                    }
                 });
                 if out.len() >= OUTPUT_LIMIT {
                     self.decoder = *decoder;

@@ -1,8 +1,11 @@
 //! Gets over UDP. Each datagram starts with four big-endian u16: request id, sequence, total, reserved.
 
-use std::io::{ErrorKind, IoSlice};
+use std::io::IoSlice;
 use std::net::{SocketAddr, UdpSocket};
 
+use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recvfrom};
 use socket2::SockRef;
 
 use super::connection::Buffers;
@@ -19,33 +22,34 @@ const REQUESTS_PER_TURN: usize = 64;
 
 /// Answers a turn's worth of datagrams. Returns whether more may be waiting.
 pub(super) fn serve(socket: &UdpSocket, node: &Node, traffic: &Traffic, buffers: &mut Buffers, now: Time) -> bool {
-    buffers.input.resize(MAX_REQUEST, 0);
-    let drained = (0..REQUESTS_PER_TURN).any(|_| match socket.recv_from(&mut buffers.input) {
-        Ok((length, peer)) => {
-            traffic.bytes_read.add(length);
-            if let Some((frame, request)) = buffers.input[..length].split_first_chunk::<FRAME>() {
-                answer(node, frame, request, &mut buffers.output, now);
-                send(socket, peer, frame, &buffers.output, traffic);
-                buffers.output.clear();
-            }
-            false
+    buffers.input.reserve(MAX_REQUEST);
+    let drained = (0..REQUESTS_PER_TURN).any(|_| {
+        buffers.clear();
+        let received = recvfrom(socket, spare_capacity(&mut buffers.input), RecvFlags::empty());
+        if let Ok((length, _, Some(peer))) = &received
+            && let Ok(peer) = SocketAddr::try_from(peer.clone())
+            && let Some((frame, request)) = buffers.input.split_first_chunk::<FRAME>()
+        {
+            traffic.bytes_read.add(*length);
+            answer(node, traffic, frame, request, &mut buffers.output, now);
+            send(socket, peer, frame, &buffers.output, traffic);
         }
-        Err(error) => error.kind() == ErrorKind::WouldBlock,
+        matches!(received, Err(Errno::AGAIN))
     });
     buffers.clear();
     !drained
 }
 
-fn answer(node: &Node, frame: &[u8; FRAME], mut request: &[u8], reply: &mut Vec<u8>, now: Time) {
+fn answer(node: &Node, traffic: &Traffic, frame: &[u8; FRAME], mut request: &[u8], reply: &mut Vec<u8>, now: Time) {
     if frame[4..6] != [0, 1] {
         return reply.extend_from_slice(b"SERVER_ERROR multi-packet request not supported\r\n");
     }
     let mut session = Session::new(node, None);
-    let (mut taken, mut stop) = session.serve(node, request, reply, now);
+    let (mut taken, mut stop) = session.serve(node, traffic, request, reply, now);
     while stop == Stop::Yielded && reply.len() <= MAX_REPLY {
         let mut more = Vec::new();
         request = &request[taken..];
-        (taken, stop) = session.serve(node, request, &mut more, now);
+        (taken, stop) = session.serve(node, traffic, request, &mut more, now);
         reply.append(&mut more);
     }
     if reply.len() > MAX_REPLY {

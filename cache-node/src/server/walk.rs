@@ -5,9 +5,12 @@ use std::io::Write;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use cistern_protocol::{DumpFormat, Outcome};
 use cistern_servermap::hash::slot_of;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use crate::node::Node;
 use crate::store::{Cursor, Time};
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 pub(super) struct Walk {
     cursor: Cursor,
@@ -81,13 +84,7 @@ fn write_entry(out: &mut Vec<u8>, format: DumpFormat, key: &[u8], item: &Outcome
             _ => write!(out, "mg {} b\r\n", BASE64_STANDARD.encode(key)),
         };
     }
-    out.extend_from_slice(b"key=");
-    for byte in key {
-        match byte {
-            b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'.' | b'_' | b'~' => out.push(*byte),
-            _ => write!(out, "%{byte:02X}")?,
-        }
-    }
+    write!(out, "key={}", percent_encode(key, ESCAPED))?;
     let Outcome { cas, class, size, flags, .. } = item;
     let expiry = item.ttl.map_or(-1, |ttl| i64::from(now) + i64::from(ttl));
     let (used, fetched) = (now - item.idle, if item.fetched { "yes" } else { "no" });

@@ -32,6 +32,11 @@ impl Hash {
         (self.0 >> 58) as usize & (shards - 1)
     }
 
+    /// A number for sampling keys by, which does not follow their shards or segments.
+    pub fn rank(self) -> u64 {
+        self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+
     /// Where the key's hold-off is indexed.
     pub(super) fn of_hold_off(self) -> Self {
         Self(self.0 ^ 0x00aa_aaaa_aaaa_aaaa)
@@ -91,6 +96,11 @@ fn add_overflow(arena: &mut Arena, bucket: usize, change: i16) {
 impl Index {
     pub fn bytes(&self) -> usize {
         self.pages.len() * PAGE
+    }
+
+    #[cfg(test)]
+    pub fn entries(&self) -> usize {
+        self.segments.iter().map(|segment| usize::from(segment.entries)).sum()
     }
 
     pub fn buckets(&self) -> usize {

@@ -14,6 +14,8 @@ mod memory;
 mod ops;
 mod shard;
 mod slabs;
+#[cfg(test)]
+mod tests;
 mod time;
 
 use std::io;

@@ -1,0 +1,58 @@
+//! The admin port.
+
+use std::io::Read;
+use std::net::SocketAddr;
+
+use cistern_harness::{Client, Server, free_address};
+use serde_json::Value;
+
+use crate::table::fill;
+
+/// The status and body of a page.
+pub fn fetch(address: SocketAddr, path: &str) -> (u16, String) {
+    let (mut client, mut response) = (Client::connect(address), String::new());
+    client.send(format!("GET {path} HTTP/1.0\r\n\r\n"));
+    client.stream.read_to_string(&mut response).unwrap();
+    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
+}
+
+#[track_caller]
+pub fn metric(page: &str, name: &str) -> f64 {
+    let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok());
+    value.unwrap_or_else(|| panic!("no {name} in {page}"))
+}
+
+#[test]
+fn the_admin_port_shows_health_counters_samples_and_hot_keys() {
+    let admin = free_address();
+    let node = Server::node(&["--admin", &admin.to_string()]);
+    assert_eq!(["/healthz", "/readyz", "/other"].map(|path| fetch(admin, path).0), [200, 200, 404]);
+    assert_eq!(fetch(admin, "/hot-keys").1, "[]");
+
+    // Two connections, which two workers serve.
+    let mut clients = [node.client(), node.client()];
+    clients.iter_mut().for_each(|client| fill(client, "secret", 30_000, &"v".repeat(89)));
+    assert_eq!(clients[0].ask(&format!("ms /yI8 700 b\r\n{}", "v".repeat(700))), "HD");
+    for _ in 0..10 {
+        clients[0].send("mg /yI8 b v\r\n".repeat(1000));
+        clients[0].bytes(1000 * "VA 700\r\n\r\n".len() + 700_000);
+    }
+
+    let page = fetch(admin, "/metrics").1;
+    let value = |name: &str| metric(&page, &format!("cistern_node_{name}"));
+    assert_eq!(["gets_total{result=\"hit\"}", "sets_total", "items"].map(value), [10_000.0, 60_001.0, 30_001.0]);
+    // The bounds on samples are over six standard deviations wide.
+    let sampled = value("hit_value_bytes_count");
+    assert!((70.0..250.0).contains(&sampled), "{sampled}");
+    let sizes = ["hit_value_bytes_bucket{le=\"512\"}", "hit_value_bytes_bucket{le=\"768\"}", "hit_value_bytes_sum"];
+    assert_eq!(sizes.map(value), [0.0, sampled, sampled * 700.0]);
+    for window in ["hour", "day", "week"] {
+        let bytes = value(&format!("working_set_bytes{{window=\"{window}\"}}"));
+        assert!((2.0e6..4.0e6).contains(&bytes), "{bytes}");
+    }
+    assert!(!page.contains("secret"));
+
+    let hot: Value = serde_json::from_str(&fetch(admin, "/hot-keys").1).unwrap();
+    assert_eq!(hot[0]["key"], "%FF\"<");
+    assert!((4000..16_000).contains(&hot[0]["requests"].as_u64().unwrap()), "{hot}");
+}

@@ -1,0 +1,95 @@
+//! The `cistern` commands.
+
+use cistern_harness::{Client, Server, eventually};
+use cistern_servermap::hash::slot_of;
+
+use crate::table::{PATIENT, Table, fill, play};
+
+const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
+
+fn link(node: &Server, owner: u64, sequence: u64) -> Option<Client> {
+    let mut client = node.client();
+    client.ask(&format!("cistern hello 1 {owner} {sequence}")).starts_with("CISTERN 1 ").then_some(client)
+}
+
+/// Whether the node has closed the connection. It may have reset it, if input was waiting.
+fn is_closed(client: &mut Client) -> bool {
+    !matches!(std::io::Read::read(&mut client.stream, &mut [0]), Ok(1)) && client.stream.buffer().is_empty()
+}
+
+#[test]
+fn a_hello_closes_its_owners_older_link_before_a_write_on_it_can_run() {
+    let node = Server::node(&[]);
+    let (mut old, mut stranger) = (link(&node, 7, 1).unwrap(), link(&node, 8, 1).unwrap());
+    old.send("ms k 4\r\nla");
+    let mut new = link(&node, 7, 2).unwrap();
+    // The write fails or is ignored, as the close overtakes it or not.
+    let _ = std::io::Write::write_all(old.stream.get_mut(), b"te\r\n");
+    assert!(is_closed(&mut old));
+    eventually("the old link is gone", || (new.stat("curr_connections") == 2).then_some(()));
+    assert!(link(&node, 7, 1).is_none() && link(&node, 7, 2).is_none());
+    assert_eq!([new.ask("mg k v"), stranger.ask("mn")], ["EN", "MN"]);
+    assert_eq!(new.stat("router_links"), 2);
+}
+
+#[test]
+fn the_link_flags_need_a_hello() {
+    play(&[
+        ("mg k y | mg k Y", "CLIENT_ERROR invalid flag | CLIENT_ERROR invalid flag"),
+        ("cistern hello 9 1 1 words of a later version", "CISTERN 1 $I"),
+        ("cistern hello 1 1 2", "ERROR"),
+        ("mg k c Y", "HD c$A W"),
+        ("mg k y | ms k 1 Y C7 | x", "EN | NS"),
+        ("ms k 1 Y C$A | v | mg k v y", "HD | VA 1 | v"),
+        ("md k H900 | ms k 1 ME | v", "HD | NS"),
+        ("mg k v Y", "VA 1 X W | v"),
+        ("ma n N0", "HD W"),
+    ]);
+}
+
+#[test]
+fn a_reset_closes_every_link_drops_every_item_and_keeps_the_identity() {
+    let node = Server::node(PATIENT);
+    let mut router = link(&node, 1, 1).unwrap();
+    Table::on(&node).play(&[
+        ("cistern probe", "PROBE $I 0 0 0"),
+        ("set k 0 0 1 | v | set gone 0 0 1 | v | delete gone | mg k", "STORED | STORED | DELETED | HD"),
+        ("cistern probe", "PROBE $I 1 1 2"),
+        ("cistern reset", "OK"),
+        ("cistern probe", "PROBE $I 0 1 4"),
+        ("lease-get gone", "LVALUE gone $A 0 0 |  | END"),
+    ]);
+    assert!(is_closed(&mut router));
+}
+
+#[test]
+fn retain_keeps_exactly_the_slots_keys() {
+    let node = Server::node(&[]);
+    let mut client = node.client();
+    fill(&mut client, "k", 3000, "v");
+    assert_eq!(client.ask("cistern retain 1 3"), "OK");
+    for key in (0..3000).map(|number| format!("k{number}")) {
+        assert_eq!(client.get(&key).is_some(), slot_of(key.as_bytes(), 3) == 1, "{key}");
+    }
+}
+
+#[test]
+fn drop_removes_every_record_under_a_prefix_but_for_its_exceptions() {
+    let node = Server::node(PATIENT);
+    let mut table = Table::on(&node);
+    ["user:", "user:a:", "user:b:", "use"].into_iter().for_each(|prefix| fill(&mut table.client, prefix, 3000, "v"));
+    table.play(&[
+        ("delete user:1 900 | lease-get user:new", "DELETED | LVALUE user:new $A 0 0 |  | END"),
+        ("cistern drop user: user:a:  user:b:2", "OK"),
+        ("mg user:2 | mg user:a:2 | mg user:b:1 | mg user:b:2 | mg use2", "EN | HD | EN | HD | HD"),
+        ("lease-set user:new $A 0 0 1 | v", "NOT_STORED"),
+        ("lease-get user:1", "LVALUE user:1 $B 0 0 |  | END"),
+    ]);
+    assert_eq!(table.client.stat("curr_items"), 3000 + 1111 + 3000);
+}
+
+#[test]
+fn a_malformed_control_command_is_refused() {
+    let commands = ["", "nonsense", "drop", "retain 3 3", "retain 0 0", "retain 1", "reset now", "hello 1 x 1"];
+    play(&commands.map(|words| format!("cistern {words}")).each_ref().map(|line| (line.as_str(), BAD_FORMAT)));
+}
