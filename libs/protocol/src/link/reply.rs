@@ -31,7 +31,7 @@ pub struct Garbled;
 /// Reads the reply at the start of `input`, if all of it is there.
 #[inline]
 pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Garbled> {
-    let Some(line_feed) = memchr::memchr(b'\n', input) else {
+    let Some(line_feed) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE + 1)]) else {
         return if input.len() > MAX_LINE { Err(Garbled) } else { Ok(None) };
     };
     let line = input[..line_feed].strip_suffix(b"\r").ok_or(Garbled)?;

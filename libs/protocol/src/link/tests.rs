@@ -127,6 +127,14 @@ fn outcome() -> impl Strategy<Value = Outcome> {
     )
 }
 
+#[test]
+fn too_long_a_reply_line_is_garbled_whether_or_not_its_end_has_come() {
+    let line = format!("HD{}\r\n", " ".repeat(crate::MAX_LINE));
+    for input in [&line[..], line.trim_end_matches('\n')] {
+        assert_eq!(parse_reply(input.as_bytes(), Expect::Item), Err(Garbled));
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(500))]
 
