@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use crate::store::Store;
-use crate::store::geometry::{CHUNKS_PER_PAGE, CLASSES, PAGE, PART_CLASS};
+use crate::store::geometry::{CHUNKS_PER_PAGE, PAGE, PART_CLASS};
 use crate::store::item::{Item, Kind};
 use crate::store::shard::Shard;
 
@@ -14,7 +14,7 @@ pub fn check(store: &Store) {
 fn check_shard(shard: &Shard) {
     let (arena, slabs, index) = (&shard.arena, &shard.contents.slabs, &shard.contents.index);
     let (mut records, mut hold_offs, mut loose_parts, mut slab_pages) = (0, 0, 0isize, 0);
-    for class in 0..CLASSES {
+    for (class, per_page) in CHUNKS_PER_PAGE.into_iter().enumerate() {
         let pages: HashSet<_> =
             (0..slabs.touched_pages()).filter(|page| slabs.class_of_page(*page) == Some(class)).collect();
         let (mut handed_out, mut used, mut items, mut bytes) = (0, 0, 0, 0);
@@ -43,7 +43,7 @@ fn check_shard(shard: &Shard) {
             }
         }
         let (counted, usage) = (slabs.class(class), shard.contents.usage[class]);
-        assert_eq!((counted.pages, counted.free_chunks + used), (pages.len(), pages.len() * CHUNKS_PER_PAGE[class]));
+        assert_eq!((counted.pages, counted.free_chunks + used), (pages.len(), pages.len() * per_page));
         assert_eq!((usage.items, usage.bytes), (items, bytes));
         let mut ring: Vec<_> = slabs.ahead_of_hand(class).take(handed_out).map(|chunk| chunk.page()).collect();
         ring.dedup();
