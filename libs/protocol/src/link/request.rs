@@ -61,7 +61,7 @@ pub fn write_flush(out: &mut Vec<u8>, delay: Ttl) -> Expect {
 
 #[inline]
 fn get_flags(out: &mut Vec<u8>, get: &Get, stock: bool) {
-    if (get.view, get.fields, get.peek, stock) == (View::Plain, Fields::ITEM, false, false) && get.timing.is_empty() {
+    if !stock && *get == (Get { fields: Fields::ITEM, ..Get::default() }) {
         return out.extend_from_slice(b" v f y");
     }
     fields(out, get.fields);
