@@ -78,7 +78,7 @@ fn shape(schema: &Value, value: &Value, path: &str, flaws: &mut Vec<Flaw>) {
             flaws.extend(required.filter(|name| !fields.contains_key(*name)).map(|name| (format!("{path}.{name}"), "is required".to_owned())));
         }
         ("array", Value::Array(items)) => {
-            let key = |item| schema["x-kubernetes-list-map-keys"][0].as_str().map_or(item, |key| &item[key]);
+            let key = |item: &Value| schema["x-kubernetes-list-map-keys"][0].as_str().map_or(item, |key| &item[key]).clone();
             for (place, item) in items.iter().enumerate() {
                 shape(&schema["items"], item, &format!("{path}[{place}]"), flaws);
                 if matches!(schema["x-kubernetes-list-type"].as_str(), Some("set" | "map")) && items[..place].iter().any(|other| key(other) == key(item)) {

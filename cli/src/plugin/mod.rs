@@ -110,13 +110,14 @@ fn explain(error: kube::Error) -> anyhow::Error {
 impl Session {
     async fn open(target: Target) -> Result<Self> {
         let options = KubeConfigOptions { context: target.context, ..KubeConfigOptions::default() };
-        let config = match &target.kubeconfig {
+        let mut config = match &target.kubeconfig {
             Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
             None if options.context.is_some() => Config::from_kubeconfig(&options).await?,
             None => Config::infer().await.context("there is no cluster to talk to: set --kubeconfig or KUBECONFIG")?,
         };
         let namespace = target.namespace.unwrap_or_else(|| config.default_namespace.clone());
-        Ok(Self { client: Client::try_from(Config { read_timeout: Some(TIMEOUT), ..config })?, namespace })
+        config.read_timeout = Some(TIMEOUT);
+        Ok(Self { client: Client::try_from(config)?, namespace })
     }
 
     fn api<K: Kind>(&self) -> Api<K> {

@@ -3,10 +3,12 @@
 //! Most tests run side by side. Those that disturb the operator, etcd or a whole machine run alone.
 
 mod control_plane;
+mod database;
 mod failover;
 mod machines;
 mod manifests;
 mod planned;
+mod plugin;
 mod pools;
 mod remediation;
 mod siblings;

@@ -5,6 +5,7 @@ async function refresh() {
     const page = new DOMParser().parseFromString(await response.text(), "text/html");
     document.querySelector("main").replaceWith(page.querySelector("main"));
     document.body.classList.remove("stale");
+    document.body.dataset.refreshed = new Date().toISOString();
   } catch {
     document.body.classList.add("stale");
   }

@@ -1,0 +1,65 @@
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
+
+use cistern_harness::{Client, Server, Signal, binary, eventually, free_address, tool};
+
+use crate::example;
+
+fn dev(arguments: &[&str]) -> Server {
+    let address = free_address();
+    Server::start(address, binary("cistern"), [&["dev", "--listen", &address.to_string()], arguments].concat())
+}
+
+fn address_of(dev: &Server, cluster: &str) -> SocketAddr {
+    eventually("the cluster is ready", || dev.log().lines().find_map(|line| line.strip_prefix(cluster)?.strip_prefix(" is ready on ")?.parse().ok()))
+}
+
+#[test]
+fn the_built_in_example_serves_its_first_client_and_ends_at_ctrl_c() {
+    let mut dev = dev(&[]);
+    let mut client = dev.client();
+    assert_eq!((client.set("key", "value").as_str(), client.get("key").as_deref()), ("STORED", Some("value")));
+    dev.signal(Signal::INT);
+    assert!(dev.wait().success() && TcpStream::connect(dev.address).is_err());
+}
+
+#[test]
+fn the_examples_run_with_their_regional_pool_and_their_warm_up() {
+    let dev = dev(&["-f", example("small.yaml").to_str().unwrap(), "-f", example("second-cluster.yaml").to_str().unwrap()]);
+    let (mut first, mut second) = (dev.client(), Client::connect(address_of(&dev, "west-b")));
+    assert_eq!([first.set("album:1", "shared"), first.set("user:1", "warm")], ["STORED"; 2]);
+    assert_eq!(second.get("album:1").as_deref(), Some("shared"));
+    assert_eq!(eventually("the warm-up starts", || second.get("user:1")), "warm");
+    assert_eq!(second.list("cistern route config:1").len(), 3, "the sibling's slot and two copies");
+}
+
+#[test]
+fn a_port_that_is_taken_is_an_error() {
+    let dev = dev(&[]);
+    let output = Command::new(binary("cistern")).args(["dev", "--listen", &dev.address.to_string()]).output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains(&format!("cannot listen on {}", dev.address)));
+}
+
+#[test]
+fn chromium_shows_the_dashboard_live_with_users_text_as_text() {
+    let folder = tempfile::tempdir().unwrap();
+    let pool = r#"{apiVersion: cistern.dev/v1alpha1, kind: Pool, metadata: {name: odd},
+                   spec: {type: Dedicated, cluster: west-a, prefixes: ["<b>bold</b>"], nodes: 2, fenced: [1]}}"#;
+    std::fs::write(folder.path().join("odd.yaml"), pool).unwrap();
+    let admin = free_address().to_string();
+    let dev = dev(&["--admin", &admin, "-f", example("small.yaml").to_str().unwrap(), folder.path().to_str().unwrap()]);
+    assert_eq!(dev.client().set("key", "value"), "STORED");
+
+    let mut chromium = Command::new(tool("chromium"));
+    chromium.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]);
+    chromium.args(["--disable-component-update", "--disable-sync", "--dump-dom", "--virtual-time-budget=2500"]);
+    chromium.arg(format!("--user-data-dir={}", folder.path().join("profile").display()));
+    // It refuses to start as root with its sandbox on.
+    chromium.args((folder.path().metadata().unwrap().uid() == 0).then_some("--no-sandbox"));
+    let page = String::from_utf8(chromium.arg(format!("http://{admin}/")).output().unwrap().stdout).unwrap();
+    for part in ["Region west", ">2 up</span>", ">1 fenced</span>", "prefixes &lt;b&gt;bold&lt;/b&gt;", "Slot 1 is fenced", "gutter share"] {
+        assert!(page.contains(part), "{part} is not in {page}");
+    }
+    assert!(page.contains("data-refreshed") && !page.contains("class=\"stale\""), "the script has not run: {page}");
+}

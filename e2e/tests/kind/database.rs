@@ -1,0 +1,73 @@
+//! Invalidation from a real MariaDB in the cluster. Its image is made from this machine's own MariaDB.
+
+use std::process::Command;
+
+use cistern_crds::Region;
+use cistern_e2e::{Namespace, repository};
+use cistern_harness::tool;
+
+use crate::plugin::plugin;
+use crate::{manifest, small, together};
+
+fn start_database(namespace: &Namespace) {
+    let built = Command::new(repository().join("scripts/image")).arg("cistern-mariadb").args(["mariadbd", "mariadb"].map(tool)).output();
+    let image = String::from_utf8(built.expect("the script runs").stdout).expect("a name").trim().to_owned();
+    assert!(Command::new(repository().join("e2e/kind/cluster")).args(["load", &image]).status().is_ok_and(|status| status.success()));
+    let server = "mariadbd, --no-defaults, --datadir=/data, --tmpdir=/data, --socket=/data/socket, --skip-grant-tables, --skip-name-resolve, \
+                  --server-id=1, --log-bin=binlog, --binlog-format=ROW, --binlog-row-metadata=FULL, --innodb-log-file-size=16M";
+    namespace.apply(&format!(
+        "apiVersion: v1
+kind: Pod
+metadata: {{name: database, labels: {{app: database}}}}
+spec:
+  terminationGracePeriodSeconds: 0
+  securityContext: {{runAsNonRoot: true, seccompProfile: {{type: RuntimeDefault}}}}
+  volumes: [{{name: data, emptyDir: {{medium: Memory}}}}]
+  containers:
+    - name: main
+      image: '{image}'
+      command: [{server}]
+      volumeMounts: [{{name: data, mountPath: /data}}]
+      securityContext: {{allowPrivilegeEscalation: false, capabilities: {{drop: [ALL]}}}}
+---
+{{apiVersion: v1, kind: Service, metadata: {{name: database}}, spec: {{selector: {{app: database}}, ports: [{{port: 3306}}]}}}}
+---
+{{apiVersion: v1, kind: Secret, metadata: {{name: database}}, stringData: {{username: cistern, password: secret}}}}"
+    ));
+    let schema = "CREATE DATABASE shop; CREATE TABLE shop.users (id INT PRIMARY KEY, name TEXT); INSERT INTO shop.users VALUES (1, 'old')";
+    namespace.eventually("the database answers", || sql(namespace, schema).ok());
+}
+
+fn sql(namespace: &Namespace, statements: &str) -> Result<String, String> {
+    namespace.try_kubectl(&["exec", "database", "--", "mariadb", "--no-defaults", "--socket=/data/socket", "--comments", "-e", statements], "")
+}
+
+#[test]
+fn an_update_in_sql_removes_the_key_from_two_clusters() {
+    let _cluster = together();
+    let namespace = small("database");
+    start_database(&namespace);
+    namespace.patch("region/west", "databases: [{name: shop, host: database, credentialsSecret: database, rules: ['shop.users=user:{id}']}]");
+    namespace.await_reason::<Region>("west", "Ready", "Following");
+    let position = || namespace.get::<Region>("west")?.status?.databases.pop()?.position;
+    let start = position().expect("the status has a position");
+
+    // This cluster comes after the invalidator, and does not warm, so nothing but the invalidator links the two.
+    let second = manifest("FrontendCluster", "west-b", "region: west, autoWarmup: false, routers: {replicas: 1}");
+    namespace.apply(&(second + &manifest("Pool", "west-b-main", "type: Wildcard, cluster: west-b")));
+    namespace.await_ready();
+    let mut clients = ["west-a", "west-b"].map(|cluster| namespace.connect(cluster));
+    let mut removed_by = |cause: &dyn Fn()| {
+        for (client, _) in &mut clients {
+            assert_eq!(["user:1", "feed:7", "user:2"].map(|key| client.set(key, "cached")), ["STORED"; 3]);
+        }
+        cause();
+        for (client, _) in &mut clients {
+            namespace.eventually("both keys are gone", || (client.get("user:1").is_none() && client.get("feed:7").is_none()).then_some(()));
+            assert_eq!(client.get("user:2").as_deref(), Some("cached"));
+        }
+    };
+    removed_by(&|| drop(sql(&namespace, "UPDATE shop.users /* cistern:invalidate feed:7 */ SET name = 'new' WHERE id = 1").expect("SQL runs")));
+    namespace.eventually("the status shows the new position", || position().filter(|now| *now != start));
+    removed_by(&|| drop(plugin(&namespace, &["replay", "west", "--from", &start]).expect("the replay starts")));
+}
