@@ -9,7 +9,6 @@ use cistern_harness::{Client, Server};
 
 use super::Shape;
 
-#[derive(Clone)]
 pub struct Item {
     pub key: String,
     pub size: usize,
@@ -76,7 +75,9 @@ impl LookAside {
     }
 
     pub fn page_despite_errors(&mut self, items: &[Item]) -> Result<Tally> {
-        let missed = self.missing(items)?;
+        let mut seen = HashSet::new();
+        let distinct: Vec<_> = items.iter().filter(|item| seen.insert(&item.key)).collect();
+        let (reads, missed) = (distinct.len(), self.missing(distinct)?);
         let mut request = Vec::new();
         for item in &missed {
             request.extend(format!("set {} 0 {} {}\r\n", item.key, item.ttl, item.size).as_bytes());
@@ -84,13 +85,12 @@ impl LookAside {
         }
         self.0.send(request);
         let errors = missed.iter().filter(|_| self.0.line() != "STORED").count();
-        Ok(Tally { reads: items.len() as f64, misses: missed.len() as f64, errors: errors as f64 })
+        Ok(Tally { reads: reads as f64, misses: missed.len() as f64, errors: errors as f64 })
     }
 
-    /// The distinct items that a multi-get misses. A hit must have the right value.
-    pub fn missing<'a>(&mut self, items: &'a [Item]) -> Result<Vec<&'a Item>> {
-        let mut seen = HashSet::new();
-        let mut asked: Vec<_> = items.iter().filter(|item| seen.insert(&item.key)).collect();
+    /// The items that a multi-get misses. A hit must have the right value.
+    pub fn missing<'a>(&mut self, items: impl IntoIterator<Item = &'a Item>) -> Result<Vec<&'a Item>> {
+        let mut asked = Vec::from_iter(items);
         if asked.is_empty() {
             return Ok(asked);
         }

@@ -8,6 +8,8 @@ use crate::report::{Table, mebibytes, percent, row, verdict};
 use crate::rig;
 
 const MEBIBYTES: u32 = 64;
+/// memcached keeps its index outside `-m`. This much more brings a node to just under the same resident size.
+const INDEX_MEBIBYTES: u32 = 2;
 /// memcached moves slabs by the clock, so the requests are paced to give it time.
 const SECONDS: usize = 40;
 const PAGES_PER_SECOND: usize = 500;
@@ -29,7 +31,7 @@ pub fn shifting<const N: usize>(servers: &[Server; N], seconds: usize, sizes: [S
 
 pub fn run() -> Result<Table> {
     let eager = rig::memcached(MEBIBYTES, &["-o", "slab_automove_window=3"]);
-    let servers = [rig::node(MEBIBYTES, &[]), rig::memcached(MEBIBYTES, &[]), eager];
+    let servers = [rig::node(MEBIBYTES + INDEX_MEBIBYTES, &[]), rig::memcached(MEBIBYTES, &[]), eager];
     let tallies = shifting(&servers, SECONDS, [Sizes::WILDCARD, Sizes::APP])?;
 
     let mut table = Table::new(&["Measure", "Cistern", "memcached", "memcached, 3 s window", "Target", "Met"]);
