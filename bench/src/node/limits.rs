@@ -5,6 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use cistern_harness::Server;
 use rustix::process::{Resource, getrlimit};
+use rustix::thread::disable_transparent_huge_pages;
 use tempfile::TempDir;
 
 use crate::load::closed::{self, Until, fill};
@@ -18,7 +19,7 @@ pub fn run() -> Result<Table> {
     let mut table = Table::new(&["Measure", "Cistern", "memcached", "Target", "Met"]);
     let (items, restart) = warm_restart()?;
     let name = format!("SIGTERM to the next process's first hit, 1 GiB ({} items)", grouped(items as f64));
-    table.add(row![name, Time(restart), "not measured", "under 1 s", verdict(restart < 1.0)]);
+    table.add(row![name, Time(restart), "", "under 1 s", verdict(restart < 1.0)]);
 
     let files = getrlimit(Resource::Nofile).current;
     ensure!(files.is_none_or(|files| files >= 11_000), "this needs 11,000 open files: raise `ulimit -Hn`");
@@ -27,14 +28,19 @@ pub fn run() -> Result<Table> {
     table.add(row![name, mebibytes(ours), mebibytes(theirs?), "under 50 MiB", verdict(ours < 50.0 * MIB)]);
 
     // Whatever else runs on the machine only lengthens a pause, so the shortest of three is the server's own.
-    let mut pauses = [f64::MAX; 2];
+    let mut pauses = [f64::MAX; 3];
     for _ in 0..3 {
-        for (server, pause) in rig::rivals(512, &[]).into_iter().zip(&mut pauses) {
+        disable_transparent_huge_pages(true)?;
+        let [node, memcached] = rig::rivals(512, &[]);
+        disable_transparent_huge_pages(false)?;
+        for (server, pause) in [node, memcached, Core::Server.run(|| rig::node(512, &[]))].into_iter().zip(&mut pauses)
+        {
             *pause = pause.min(longest_pause(&server)?);
         }
     }
-    let (name, [ours, theirs]) = ("longest wait for 32 sets, growing from empty to 2 M items", pauses);
+    let (name, [ours, theirs, huge]) = ("longest wait for 32 sets, as the index grows to 2 M items", pauses);
     table.add(row![name, Time(ours), Time(theirs), "no longer", verdict(ours <= theirs)]);
+    table.add(row!["the same, with the node's huge pages", Time(huge), "", "", ""]);
     Ok(table)
 }
 

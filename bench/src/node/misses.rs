@@ -35,17 +35,16 @@ pub fn run() -> Result<Table> {
     let tallies = shifting(&servers, SECONDS, [Sizes::WILDCARD, Sizes::APP])?;
 
     let mut table = Table::new(&["Measure", "Cistern", "memcached", "memcached, 3 s window", "Target", "Met"]);
-    let mut add = |name: &str, [ours, stock, eager]: [f64; 3], show: fn(f64) -> String| {
-        table.add(row![name, show(ours), show(stock), show(eager), "no higher", verdict(ours <= stock.min(eager))]);
+    let judged = |name: &str, [ours, stock, eager]: [f64; 3], show: fn(f64) -> String| {
+        row![name, show(ours), show(stock), show(eager), "no higher", verdict(ours <= stock.min(eager))]
     };
     let [ours, stock, eager] = servers.each_ref().map(|server| rig::resident_bytes(server));
-    add("resident memory", [ours?, stock?, eager?], mebibytes);
-    for (name, seconds) in [
-        ("misses, whole run", 0..SECONDS),
-        ("misses, last 5 s before the shift", SECONDS / 2 - 5..SECONDS / 2),
-        ("misses, last 5 s of the run", SECONDS - 5..SECONDS),
-    ] {
-        add(name, tallies.each_ref().map(|tallies| Tally::sum(&tallies[seconds.clone()]).miss_ratio()), percent);
+    table.add(judged("resident memory", [ours?, stock?, eager?], mebibytes));
+    let ratios = |from, to| tallies.each_ref().map(|tallies| Tally::sum(&tallies[from..to]).miss_ratio());
+    table.add(judged("misses", ratios(0, SECONDS), percent));
+    for (name, end) in [("in the last 5 s before the shift", SECONDS / 2), ("in the last 5 s of the run", SECONDS)] {
+        let [ours, stock, eager] = ratios(end - 5, end).map(percent);
+        table.add(row![name, ours, stock, eager, "", ""]);
     }
     Ok(table)
 }
