@@ -4,11 +4,12 @@
 //! by rank. Items are only ever copied down the chain, under a lease at the destination, and writes invalidate it from
 //! the top. So a copy that read an old value has had its lease voided by the time the write is acknowledged.
 
+use std::net::IpAddr;
 use std::rc::Rc;
 
 use arrayvec::ArrayVec;
-use cistern_servermap::hash::jump;
-use cistern_servermap::{MAX_COPIES, Phase, Strategy};
+use cistern_servermap::hash::{jump, routing_hash};
+use cistern_servermap::{Incarnation, MAX_COPIES, Phase, Strategy};
 
 use super::{Pool, Prefixes, Routes, Slot, Table};
 
@@ -19,6 +20,16 @@ pub struct Client {
     pub address: u32,
     /// Changes with each batch, so that a multi-get goes whole to one copy.
     pub turn: u32,
+}
+
+impl Client {
+    /// Every router chooses the same copy for an address. A sidecar's clients all have a loopback one, so there the
+    /// router's own number spreads them.
+    pub fn new(address: IpAddr, router: Incarnation, turn: u32) -> Self {
+        let address = address.to_canonical();
+        let offset = if address.is_loopback() { router.0 as u16 } else { 0 };
+        Self { address: u32::from(routing_hash(address.to_string().as_bytes()) as u16) + u32::from(offset), turn }
+    }
 }
 
 /// One pool's copies of a key.
@@ -171,5 +182,17 @@ impl<'a> Path<'a> {
     /// Whether the key is being copied from a sibling cluster.
     pub fn is_warming(&self) -> bool {
         self.sources.iter().any(|share| share.borrowed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn routers_agree_on_a_remote_client_and_sidecars_differ_on_their_own() {
+        let choice = |address: &str, router| Client::new(address.parse().unwrap(), Incarnation(router), 0).address % 2;
+        assert_eq!(choice("10.0.0.1", 1), choice("::ffff:10.0.0.1", 2));
+        assert_ne!(choice("127.0.0.1", 1), choice("127.0.0.1", 2));
     }
 }

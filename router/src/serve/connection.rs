@@ -2,7 +2,6 @@
 
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
@@ -79,10 +78,7 @@ pub async fn serve(worker: Rc<Worker>, mut arrival: Arrival) {
         stream.set_nodelay(true)?;
         // A client on a dead machine never closes its connections.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
-        // Every router must choose the same copy for a client, so this hash has no random key.
-        let address =
-            BuildHasherDefault::<DefaultHasher>::default().hash_one(stream.peer_addr()?.ip().to_canonical()) as u32;
-        let client = Client { address, turn: id as u32 };
+        let client = Client::new(stream.peer_addr()?.ip(), worker.shared.incarnation, id as u32);
         Connection::new(&worker, stream, arrival.cluster.clone(), client, doorbell).run().await
     };
     if let Err(error) = served.await {
