@@ -84,7 +84,7 @@ fn a_delete_that_slept_through_a_resize_reaches_the_new_owner_before_it_is_ackno
     let [reader, mut sleeper] = site.routers();
     let (mut client, key) = (sleeper.client(), [key_on("k", 1, 2)]);
     set_all(&mut client, &key);
-    site.link(&sleeper, "main/0", Rule::Silent);
+    site.link(&sleeper, "main/0", Rule::HoldAt("md "));
     client.send(format!("md {}\r\n", key[0]));
     site.node("main/0").relay.await_held(1);
     sleeper.freeze();

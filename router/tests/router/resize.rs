@@ -87,7 +87,7 @@ fn a_value_marked_stale_is_still_served_as_stale_while_keys_are_copied() {
 fn a_map_is_acknowledged_only_when_the_requests_on_the_last_have_finished() {
     let (mut site, [router, _], key) = growing();
     let (mut client, epoch) = (router.client(), site.map.epoch);
-    site.link(&router, "main/0", Rule::Silent);
+    site.link(&router, "main/0", Rule::HoldAt("md "));
     client.send(format!("md {key}\r\n"));
     site.node("main/0").relay.await_held(1);
     assert!(site.try_publish());

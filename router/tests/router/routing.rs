@@ -104,15 +104,15 @@ fn flush_all_empties_the_cluster_and_is_owed_to_a_node_that_misses_it() {
 fn a_new_map_drops_no_connection_to_a_client_or_a_node() {
     let mut site = Site::with_gutter(1);
     let [router] = site.routers();
-    let (mut client, mut node) = (router.client(), site.at("main/0"));
+    let mut client = router.client();
     assert_eq!(client.set("k", "v"), "STORED");
-    let connections = node.stat("total_connections");
+    // A new link would never open.
+    site.link(&router, "main/0", Rule::HoldAt("cistern hello"));
     for _ in 0..3 {
         site.pool("gutter").gutter_ttl = site.pool("gutter").gutter_ttl.map(|ttl| ttl + 1);
         site.publish();
         assert_eq!((client.get("k").unwrap(), client.stat("map_epoch")), ("v".into(), site.map.epoch));
     }
-    assert_eq!(node.stat("total_connections"), connections);
 }
 
 #[test]

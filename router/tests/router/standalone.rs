@@ -48,6 +48,8 @@ fn hold_offs_prefixes_and_server_commands_work() {
             ("add held 0 0 1\r\nx", "NOT_STORED"),
             ("set /local/local/k 5 0 1\r\nv", "STORED"),
             ("get k /local/local/k", "VALUE k 5 1\nv\nVALUE /local/local/k 5 1\nv\nEND"),
+            ("ms /local/local//x/y/z 1\r\nv", "HD"),
+            ("mg /local/local//x/y/z k", "HD k/local/local//x/y/z"),
             ("incr k 1", "CLIENT_ERROR cannot increment or decrement non-numeric value"),
             ("cistern route k", &route),
             ("cistern reset", "CLIENT_ERROR this is a router: send that command to a cache node"),

@@ -1,6 +1,7 @@
 //! What the tests are built from: a [`Site`] of real nodes and a real etcd, with a [`Relay`] on every link, and a
 //! [`Keeper`] that does to the map what the operator would.
 
+mod changes;
 mod keeper;
 mod records;
 mod relay;
