@@ -57,7 +57,7 @@ pub struct Slot {
     pub reason: Option<String>,
     /// The slot's pod.
     pub pod: String,
-    /// When that pod was asked for.
+    /// When that pod was asked for, and then when it was first seen.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_since: Option<MicroTime>,
     /// The pod has been seen, so if it is missing it has been deleted.

@@ -193,6 +193,7 @@ impl Scene {
         map.epoch = etcd.map.as_ref().map_or(1, |old| old.epoch + u64::from(!old.same_routes(&map)));
         let jobs = map.pools.iter().filter_map(|pool| pool.change.as_ref()?.prefill).map(|prefill| prefill.job);
         let prefilled: Vec<_> = jobs.filter(|_| prefill).collect();
+        etcd.live.routers.retain(|_, router| map.cluster(&router.cluster).is_some());
         for (number, cluster) in (0..).zip(&map.clusters).filter(|_| acknowledge) {
             let router = etcd.live.routers.entry(Incarnation(number)).or_default();
             *router = Presence { cluster: cluster.name.clone(), epoch: map.epoch, prefilled: prefilled.clone(), ..router.clone() };

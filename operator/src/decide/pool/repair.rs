@@ -32,7 +32,7 @@ fn patience(trouble: &Trouble, slot: &Slot) -> Option<Duration> {
         Trouble::Unschedulable(_) if !slot.avoid.is_empty() => return Some(Duration::from_secs(3)),
         Trouble::NoPod(_) | Trouble::Unschedulable(_) | Trouble::BadImage(_) | Trouble::Restarted => return None,
         Trouble::Failed(_) => 1,
-        Trouble::Unclaimed => 2,
+        Trouble::Unclaimed => 4,
         // The kubelet restarts a container at once the first time, and takes over ten seconds after that.
         Trouble::Crashed(_) => 3,
         Trouble::Refusing | Trouble::Silent => 6,
@@ -44,7 +44,9 @@ fn patience(trouble: &Trouble, slot: &Slot) -> Option<Duration> {
 impl Subject<'_, '_> {
     pub(super) fn tend(&mut self, slot: &mut Slot, climate: &Climate, budget: &mut Budget) {
         let observed = self.round.observed;
-        slot.launched |= observed.pods.contains_key(&slot.pod);
+        if !slot.launched && observed.pods.contains_key(&slot.pod) {
+            (slot.launched, slot.pod_since) = (true, Some(self.round.time()));
+        }
         match (self.pool.spec.fenced.contains(&slot.number), slot.state) {
             (true, SlotState::Fenced) => return,
             (true, _) => {
