@@ -41,6 +41,8 @@ system_image() {
   folder=$(mktemp -d)
   for program in "${@:3}"; do programs+=("$(command -v "$program")"); done
   "$root/scripts/rootfs" "$folder" "${programs[@]}"
+  # Without this file nft lists `tcp` as `6`, and kube-proxy deletes every Service's rule at its hourly full sync.
+  install -D --mode=644 /etc/protocols "$folder/etc/protocols"
   tar -C "$folder" -c . | docker import -c 'ENV PATH=/usr/local/bin' -c "ENTRYPOINT $2" - "$1" >/dev/null
   rm -r "$folder"
 }
@@ -72,11 +74,11 @@ build_node_image() {
 
 prepare_offline() {
   ((EUID == 0)) || die "no Docker daemon here can pull kind's node image, and building one needs root: start Docker, or use sudo"
-  packages binutils catatonit docker.io iproute2 iptables mmdebstrap nftables socat
+  packages binutils catatonit docker.io iproute2 iptables mmdebstrap netbase nftables socat
   [[ -x $cache/bin/kubelet ]] || step "Building Kubernetes $kubernetes, which takes about ten minutes the first time"
   go_tools etcd kind kubectl kubeadm kubelet kube-apiserver kube-controller-manager kube-scheduler kube-proxy crictl coredns
   start_docker
-  node_image=cistern-kind/node:$kubernetes
+  node_image=cistern-kind/node:$kubernetes-$(cat "$here"/node/* "$here/offline.sh" | cksum | cut -d' ' -f1)
   build_node_image
   mkdir -p /lib/modules
 }

@@ -6,8 +6,3 @@ kubeadmConfigPatches:
   - |
     kind: KubeletConfiguration
     failCgroupV1: false
-  # Reading its rules back over netlink, kube-proxy empties its map of Services at its hourly full sync.
-  - |
-    kind: KubeProxyConfiguration
-    featureGates:
-      NFTablesNetlink: false
