@@ -43,7 +43,11 @@ pub fn main(program: &'static str) -> ExitCode {
     let matches = Cli::command().bin_name(program).get_matches();
     match run(Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())) {
         // A reader such as `head` has had enough.
-        Err(error) if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
+        Err(error)
+            if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
             format!("{error:#}").lines().for_each(|line| eprintln!("error: {line}"));
             ExitCode::FAILURE

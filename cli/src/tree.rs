@@ -33,7 +33,12 @@ fn state(readiness: Option<Readiness<'_>>) -> String {
 
 fn region(region: &RegionNode<'_>) -> Node {
     let role = region.role.map_or_else(|| "does not exist".to_owned(), |role| format!("{role:?}"));
-    let children = region.clusters.iter().map(cluster).chain(region.pools.iter().map(pool)).chain(region.databases.iter().map(database));
+    let children = region
+        .clusters
+        .iter()
+        .map(cluster)
+        .chain(region.pools.iter().map(pool))
+        .chain(region.databases.iter().map(database));
     Node(format!("Region {} ({role})", region.name), children.collect())
 }
 
@@ -43,7 +48,10 @@ fn cluster(cluster: &ClusterNode<'_>) -> Node {
     let service = cluster.service.filter(|service| *service != Service::Serving);
     facts.extend(service.map(|service| format!("{service:?} with {}", cluster.sibling.unwrap_or_default())));
     let children = cluster.pools.iter().map(pool).chain(cluster.warmups.iter().map(warmup));
-    Node(format!("FrontendCluster {} ({}){}", cluster.name, facts.join(", "), state(cluster.readiness)), children.collect())
+    Node(
+        format!("FrontendCluster {} ({}){}", cluster.name, facts.join(", "), state(cluster.readiness)),
+        children.collect(),
+    )
 }
 
 fn pool(pool: &PoolNode<'_>) -> Node {
@@ -52,12 +60,23 @@ fn pool(pool: &PoolNode<'_>) -> Node {
         let (state, address) = (format!("{:?}", slot.state), slot.address.as_deref().unwrap_or("-"));
         Node(format!("slot {}  {state:<8} {}  {address}{reason}", slot.number, slot.pod), Vec::new())
     };
-    Node(format!("Pool {} ({:?}, {}){}", pool.name, pool.kind, pool.shape, state(pool.readiness)), pool.slots.iter().map(slot).collect())
+    Node(
+        format!("Pool {} ({:?}, {}){}", pool.name, pool.kind, pool.shape, state(pool.readiness)),
+        pool.slots.iter().map(slot).collect(),
+    )
 }
 
 fn warmup(warmup: &WarmupNode<'_>) -> Node {
     let status = warmup.status.map(|status| format!(": {:?}. {}", status.phase, warmup.message.unwrap_or_default()));
-    Node(format!("Warmup {} (from {}){}", warmup.name, warmup.from.unwrap_or("the warmest sibling"), status.unwrap_or_default()), Vec::new())
+    Node(
+        format!(
+            "Warmup {} (from {}){}",
+            warmup.name,
+            warmup.from.unwrap_or("the warmest sibling"),
+            status.unwrap_or_default()
+        ),
+        Vec::new(),
+    )
 }
 
 fn database(database: &DatabaseStatus) -> Node {

@@ -1,6 +1,7 @@
 //! Cistern's four resource types. The field docs here become the CRDs' descriptions and the reference page, and
 //! `make generate` writes both.
 #![forbid(unsafe_code)]
+#![allow(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repeat")]
 
 mod cluster;
 pub mod generate;
@@ -17,7 +18,7 @@ pub use pod::PodOptions;
 pub use pool::{
     Change, Membership, Phase, Pool, PoolSpec, PoolStatus, PoolType, Replication, Slot, SlotState, Strategy,
 };
-pub use region::{Database, DatabaseStatus, Region, RegionSpec, RegionStatus, Replay, Role};
+pub use region::{Database, DatabaseStatus, Region, RegionSpec, RegionStatus, Replay, Role, Security};
 pub use units::{Size, Span};
 pub use warmup::{Mark, Prefill, Warmup, WarmupPhase, WarmupSpec, WarmupStatus};
 

@@ -1,7 +1,7 @@
 //! Region.
 
 use kube::CustomResource;
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 
 use crate::{Condition, PodOptions, is_default, pod, rules};
@@ -16,6 +16,7 @@ use crate::{Condition, PodOptions, is_default, pod, rules};
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase")]
+#[schemars(transform = node_tls_is_fixed)]
 pub struct RegionSpec {
     /// Whether the region's databases take writes (`Primary`) or follow another region's (`Replica`).
     #[serde(default)]
@@ -32,6 +33,44 @@ pub struct RegionSpec {
     /// Settings for the invalidators' pods.
     #[serde(default, skip_serializing_if = "is_default")]
     pub invalidators: PodOptions,
+    /// TLS and passwords for all the region's clusters. They are alike, since one may take another's clients.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub security: Security,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Security {
+    /// A Secret with `tls.crt`, `tls.key` and `ca.crt`. With it, routers take only TLS. The certificate must name each
+    /// cluster's Service as `NAME.NAMESPACE`, and as clients write it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub client_tls_secret: Option<String>,
+    /// A Secret with the key `password`, which clients must then give. During a rotation it can have one on each line.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub password_secret: Option<String>,
+    /// A Secret with `tls.crt`, `tls.key` and `ca.crt`, for the name `cistern-node`. With it, routers and nodes use
+    /// mutual TLS. It can be set only when the Region is created.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub node_tls_secret: Option<String>,
+}
+
+/// Routers and nodes cannot all change over at one moment.
+fn node_tls_is_fixed(schema: &mut Schema) {
+    let secret = |object| {
+        format!(
+            "(has({object}.security) && has({object}.security.nodeTlsSecret) ? {object}.security.nodeTlsSecret : '')"
+        )
+    };
+    let rule = format!("{} == {}", secret("self"), secret("oldSelf"));
+    rules::field_rule(
+        schema,
+        "security.nodeTlsSecret",
+        &rule,
+        "cannot be changed: rotate the Secret's contents instead",
+    );
 }
 
 pub(crate) fn one() -> u32 {

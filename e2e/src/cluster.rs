@@ -34,11 +34,20 @@ pub fn repository() -> &'static Path {
 }
 
 pub(crate) fn run(command: &mut Command, input: &str) -> Result<String, String> {
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().expect("the program starts");
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .expect("the program starts");
     child.stdin.take().expect("a pipe").write_all(input.as_bytes()).expect("the program takes its input");
     let output = child.wait_with_output().expect("the program ends");
     let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    if output.status.success() { Ok(text(&output.stdout)) } else { Err(format!("{command:?}: {}", text(&output.stderr))) }
+    if output.status.success() {
+        Ok(text(&output.stdout))
+    } else {
+        Err(format!("{command:?}: {}", text(&output.stderr)))
+    }
 }
 
 impl Cluster {
@@ -46,15 +55,19 @@ impl Cluster {
     pub fn get() -> &'static Self {
         static CLUSTER: OnceLock<Cluster> = OnceLock::new();
         CLUSTER.get_or_init(|| {
-            let needed = |name| env::var(name).unwrap_or_else(|_| panic!("an external cluster needs {name}: see docs/contributing.md"));
+            let needed = |name| {
+                env::var(name).unwrap_or_else(|_| panic!("an external cluster needs {name}: see docs/contributing.md"))
+            };
             let own = cache_folder().join("kind");
             let (kubeconfig, values, tests_image) = if env::var_os("CISTERN_E2E_EXTERNAL").is_some() {
                 (needed("KUBECONFIG").into(), needed("CISTERN_E2E_VALUES").into(), needed("CISTERN_E2E_IMAGE"))
             } else {
-                let image = std::fs::read_to_string(own.join("tests-image")).expect("there is no cluster: run `make up`");
+                let image =
+                    std::fs::read_to_string(own.join("tests-image")).expect("there is no cluster: run `make up`");
                 (own.join("kubeconfig"), own.join("values.yaml"), image.trim().to_owned())
             };
-            let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime");
+            let runtime =
+                tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime");
             let client = runtime.block_on(async {
                 let file = Kubeconfig::read_from(&kubeconfig).expect("the kubeconfig can be read");
                 let config = Config::from_custom_kubeconfig(file, &KubeConfigOptions::default()).await;
@@ -83,7 +96,10 @@ impl Cluster {
     /// Installs or upgrades the chart, with these `--set` values as well.
     pub fn install(&self, form: Form, settings: &[&str]) {
         let mut helm = self.command(tool("helm"));
-        helm.args(["upgrade", "--install", "cistern"]).arg(repository().join("charts/cistern")).arg("--values").arg(&self.values);
+        helm.args(["upgrade", "--install", "cistern"])
+            .arg(repository().join("charts/cistern"))
+            .arg("--values")
+            .arg(&self.values);
         helm.args(["--namespace", SYSTEM, "--create-namespace", "--force-conflicts", "--wait", "--timeout=5m"]);
         helm.arg(format!("--set=highAvailability={}", form == Form::HighlyAvailable));
         helm.args(settings.iter().map(|setting| format!("--set={setting}")));
@@ -92,13 +108,29 @@ impl Cluster {
 
     /// The image that the operator gives to nodes and routers.
     pub fn image(&self) -> String {
-        let arguments = self.kubectl(&["get", "-n", SYSTEM, "deployment/cistern-operator", "-o=jsonpath={..containers[0].args[*]}"]);
-        arguments.split(' ').find_map(|argument| argument.strip_prefix("--image=")).expect("the operator has an image").to_owned()
+        let arguments = self.kubectl(&[
+            "get",
+            "-n",
+            SYSTEM,
+            "deployment/cistern-operator",
+            "-o=jsonpath={..containers[0].args[*]}",
+        ]);
+        arguments
+            .split(' ')
+            .find_map(|argument| argument.strip_prefix("--image="))
+            .expect("the operator has an image")
+            .to_owned()
     }
 
     /// The Kubernetes nodes that take ordinary pods.
     pub fn workers(&self) -> Vec<String> {
-        let names = self.kubectl(&["get", "nodes", "-l", "!node-role.kubernetes.io/control-plane", "-o=jsonpath={.items[*].metadata.name}"]);
+        let names = self.kubectl(&[
+            "get",
+            "nodes",
+            "-l",
+            "!node-role.kubernetes.io/control-plane",
+            "-o=jsonpath={.items[*].metadata.name}",
+        ]);
         names.split_whitespace().map(str::to_owned).collect()
     }
 

@@ -19,21 +19,27 @@ impl Namespace {
     /// since a container's first process ignores signals from inside.
     pub fn signal(&self, pod: &str, signal: &str) -> Instant {
         static STARTING: Mutex<()> = Mutex::new(());
-        let (uid, machine) = (self.get::<Pod>(pod).and_then(|pod| pod.uid()).expect("the pod exists"), self.machine_of(pod));
+        let (uid, machine) =
+            (self.get::<Pod>(pod).and_then(|pod| pod.uid()).expect("the pod exists"), self.machine_of(pod));
         let signals = Self::existing(SIGNALS);
-        let running = || signals.pods("").into_iter().find(|pod| {
-            pod.spec.as_ref().and_then(|spec| spec.node_name.as_ref()) == Some(&machine)
-                && pod.status.as_ref().and_then(|status| status.phase.as_deref()) == Some("Running")
-        });
+        let running = || {
+            signals.pods("").into_iter().find(|pod| {
+                pod.spec.as_ref().and_then(|spec| spec.node_name.as_ref()) == Some(&machine)
+                    && pod.status.as_ref().and_then(|status| status.phase.as_deref()) == Some("Running")
+            })
+        };
         let helper = {
             let _one_at_a_time = STARTING.lock();
             if running().is_none() {
                 signals.apply(&format!("{{apiVersion: v1, kind: Namespace, metadata: {{name: {SIGNALS}}}}}"));
                 signals.kubectl(&["delete", "pods", "--field-selector=status.phase!=Running"]);
-                let mut helper = self.helper_pod(&format!("signals-{:04x}", fastrand::u16(..)), &["idle"], Some(&machine));
+                let mut helper =
+                    self.helper_pod(&format!("signals-{:04x}", fastrand::u16(..)), &["idle"], Some(&machine));
                 helper["spec"]["hostPID"] = true.into();
                 // A new namespace takes no pods until it has its service account.
-                self.eventually("the pod that sends signals is accepted", || signals.try_kubectl(&["apply", "-f-"], &helper.to_string()).ok());
+                self.eventually("the pod that sends signals is accepted", || {
+                    signals.try_kubectl(&["apply", "-f-"], &helper.to_string()).ok()
+                });
             }
             self.eventually("the pod that sends signals runs", running)
         };
@@ -50,7 +56,10 @@ pub struct FrozenMachine {
 
 impl FrozenMachine {
     pub fn new(name: &str) -> Self {
-        assert!(std::env::var_os("CISTERN_E2E_EXTERNAL").is_none(), "only the workers of the project's own kind cluster can be frozen");
+        assert!(
+            std::env::var_os("CISTERN_E2E_EXTERNAL").is_none(),
+            "only the workers of the project's own kind cluster can be frozen"
+        );
         docker("pause", name).unwrap_or_else(|error| panic!("{error}"));
         Self { name: name.to_owned(), since: Instant::now() }
     }

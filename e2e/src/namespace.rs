@@ -53,7 +53,10 @@ impl Namespace {
     pub fn new(purpose: &str) -> Self {
         let mut namespace = Self::existing(&format!("e2e-{purpose}-{:04x}", fastrand::u16(..)));
         let labels = r#"{"pod-security.kubernetes.io/enforce": "restricted", "cistern.dev/e2e": "true"}"#;
-        namespace.apply(&format!("{{apiVersion: v1, kind: Namespace, metadata: {{name: {}, labels: {labels}}}}}", namespace.name));
+        namespace.apply(&format!(
+            "{{apiVersion: v1, kind: Namespace, metadata: {{name: {}, labels: {labels}}}}}",
+            namespace.name
+        ));
         namespace.kept = false;
         namespace
     }
@@ -99,7 +102,11 @@ impl Namespace {
     where
         K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + DeserializeOwned + Debug,
     {
-        self.cluster.runtime.block_on(self.api().list(&ListParams::default().labels(selector))).expect("the API server lists").items
+        self.cluster
+            .runtime
+            .block_on(self.api().list(&ListParams::default().labels(selector)))
+            .expect("the API server lists")
+            .items
     }
 
     pub fn get<K>(&self, name: &str) -> Option<K>
@@ -134,7 +141,11 @@ impl Namespace {
     #[track_caller]
     pub fn await_reason<K>(&self, name: &str, kind: &str, reason: &str) -> String
     where
-        K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + DeserializeOwned + Debug + serde::Serialize,
+        K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+            + Clone
+            + DeserializeOwned
+            + Debug
+            + serde::Serialize,
     {
         let what = format!("condition {kind} of {name} has the reason {reason}");
         self.eventually(&what, || condition(&self.get::<K>(name)?, kind).filter(|found| found.reason == reason)).message
@@ -156,7 +167,8 @@ impl Namespace {
     pub fn events(&self, about: &str) -> Vec<(String, String)> {
         let mut events = self.list::<Event>("");
         events.retain(|event| event.reporting_controller.as_deref() == Some("cistern.dev/operator"));
-        events.retain(|event| event.regarding.as_ref().is_some_and(|regarding| regarding.name.as_deref() == Some(about)));
+        events
+            .retain(|event| event.regarding.as_ref().is_some_and(|regarding| regarding.name.as_deref() == Some(about)));
         events.sort_by_key(|event| event.event_time.clone());
         events.into_iter().map(|event| (event.reason.unwrap_or_default(), event.note.unwrap_or_default())).collect()
     }
@@ -171,7 +183,9 @@ impl Namespace {
         save("resources.yaml".into(), &self.name, &["get", "cistern,pods,deployments,services", "-o=yaml"])?;
         for namespace in [&self.name, SYSTEM] {
             save(format!("{namespace}.events"), namespace, &["events"])?;
-            let pods = self.cluster.try_kubectl(&["get", "pods", "-n", namespace, "-o=jsonpath={.items[*].metadata.name}"], "");
+            let pods = self
+                .cluster
+                .try_kubectl(&["get", "pods", "-n", namespace, "-o=jsonpath={.items[*].metadata.name}"], "");
             for pod in pods.unwrap_or_default().split_whitespace() {
                 save(format!("{pod}.log"), namespace, &["logs", pod, "--tail=2000", "--request-timeout=5s"])?;
             }
@@ -179,7 +193,9 @@ impl Namespace {
         eprintln!("Logs and Events are in {}", folder.display());
         // Where CI keeps only the output, this is all that there will be.
         let told = self.try_kubectl(&["events"], "").unwrap_or_default();
-        told.lines().filter(|line| !line.contains(" Pod/") || line.contains("Warning")).for_each(|line| eprintln!("{line}"));
+        told.lines()
+            .filter(|line| !line.contains(" Pod/") || line.contains("Warning"))
+            .for_each(|line| eprintln!("{line}"));
         Ok(())
     }
 }

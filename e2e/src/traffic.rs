@@ -44,7 +44,13 @@ impl Namespace {
     /// Light traffic through a cluster's Service: reads, fills, deletes and sets.
     pub fn traffic_for(&self, cluster: &str) -> Config {
         let key_prefix = format!("{:04x}:", fastrand::u16(..));
-        Config { routers: vec![format!("{cluster}:11211")], keys: 300, key_prefix, pause: Duration::from_millis(8), ..Config::default() }
+        Config {
+            routers: vec![format!("{cluster}:11211")],
+            keys: 300,
+            key_prefix,
+            pause: Duration::from_millis(8),
+            ..Config::default()
+        }
     }
 
     /// Starts traffic, on `machine` if one is given, and returns once it is flowing.
@@ -59,7 +65,8 @@ impl Namespace {
 
 impl Traffic<'_> {
     fn latest(&self) -> Option<Report> {
-        let (pods, last_line) = (self.namespace.api::<Pod>(), LogParams { tail_lines: Some(1), ..LogParams::default() });
+        let (pods, last_line) =
+            (self.namespace.api::<Pod>(), LogParams { tail_lines: Some(1), ..LogParams::default() });
         serde_json::from_str(&self.namespace.cluster.runtime.block_on(pods.logs(&self.pod, &last_line)).ok()?).ok()
     }
 

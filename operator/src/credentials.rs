@@ -33,7 +33,11 @@ pub fn read(path: &Path) -> Result<String> {
 impl Credentials {
     pub fn new(config: &Config, namespace: &str) -> Result<Self> {
         let seed = read(&config.seed_file)?.trim().to_owned();
-        ensure!(seed.len() >= SHORTEST_SEED, "{} must hold at least {SHORTEST_SEED} random characters", config.seed_file.display());
+        ensure!(
+            seed.len() >= SHORTEST_SEED,
+            "{} must hold at least {SHORTEST_SEED} random characters",
+            config.seed_file.display()
+        );
         Ok(Self { namespace: namespace.to_owned(), seed })
     }
 
@@ -62,7 +66,12 @@ impl Credentials {
     /// The Secret's contents. The files are read afresh, so rotated certificates reach every namespace.
     pub fn secret_data(&self, config: &Config) -> Result<BTreeMap<String, String>> {
         let etcd = &config.etcd;
-        let files = [(key::ETCD_CA, &etcd.etcd_ca), (key::ETCD_CERT, &etcd.etcd_cert), (key::ETCD_KEY, &etcd.etcd_key), (key::ETCD_PASSWORD, &etcd.etcd_password_file)];
+        let files = [
+            (key::ETCD_CA, &etcd.etcd_ca),
+            (key::ETCD_CERT, &etcd.etcd_cert),
+            (key::ETCD_KEY, &etcd.etcd_key),
+            (key::ETCD_PASSWORD, &etcd.etcd_password_file),
+        ];
         let mut data = BTreeMap::from([(key::NODE_TOKEN.to_owned(), self.node_token())]);
         for (name, path) in files.into_iter().filter_map(|(name, path)| Some((name, path.as_ref()?))) {
             data.insert(name.to_owned(), read(path)?);

@@ -55,12 +55,19 @@ pub async fn run(options: Options) -> Result<()> {
     let stop = signal::termination()?;
     listen::raise_open_file_limit();
     let example = [("the built-in example".to_owned(), include_bytes!("example.yaml").to_vec())];
-    let mut loaded = if options.files.is_empty() { manifests::parse(&example) } else { manifests::load(&options.files) }?;
-    ensure!(loaded.namespaces.len() == 1, "the manifests are for {} namespaces, and `dev` runs one", loaded.namespaces.len());
+    let mut loaded =
+        if options.files.is_empty() { manifests::parse(&example) } else { manifests::load(&options.files) }?;
+    ensure!(
+        loaded.namespaces.len() == 1,
+        "the manifests are for {} namespaces, and `dev` runs one",
+        loaded.namespaces.len()
+    );
     let (namespace, mut resources) = loaded.namespaces.pop_first().context("there are no manifests")?;
     ensure!(!resources.clusters.is_empty(), "the manifests have no FrontendCluster to run");
     if resources.regions.iter().any(|region| !region.spec.databases.is_empty()) {
-        eprintln!("note: `dev` starts no invalidators. Run cistern-invalidator with --router for each cluster's address.");
+        eprintln!(
+            "note: `dev` starts no invalidators. Run cistern-invalidator with --router for each cluster's address."
+        );
     }
     resources.warmups.iter_mut().for_each(stamp);
 
@@ -71,7 +78,8 @@ pub async fn run(options: Options) -> Result<()> {
     let dashboard_address = dashboard.as_ref().map(|listener| listener.local_addr()).transpose()?;
     dashboard.map(|listener| admin::spawn(listener, web::routes(board.clone()))).transpose()?;
     let (prober, chores) = (Prober::new(changed.clone()), Chores::new(changed, None));
-    let mut machine = Machine { namespace, resources, map: Arc::default(), nodes: Nodes::default(), routers, prober, chores, board };
+    let mut machine =
+        Machine { namespace, resources, map: Arc::default(), nodes: Nodes::default(), routers, prober, chores, board };
     tokio::select! {
         failed = machine.run(dashboard_address) => failed,
         // Everything is a thread of this process, in anonymous memory, so there is nothing to clean up.
@@ -95,8 +103,13 @@ impl Machine {
         self.round()?;
         self.board.set_watching();
         print(&tree::render(&Topology::of(&self.shown())))?;
-        print(&String::from_iter(self.routers.addresses().map(|(cluster, address)| format!("{cluster} is ready on {address}\n"))))?;
-        print(&(String::from_iter(dashboard.map(|address| format!("The dashboard is on http://{address}/\n"))) + "Press Ctrl-C to stop.\n"))?;
+        print(&String::from_iter(
+            self.routers.addresses().map(|(cluster, address)| format!("{cluster} is ready on {address}\n")),
+        ))?;
+        print(
+            &(String::from_iter(dashboard.map(|address| format!("The dashboard is on http://{address}/\n")))
+                + "Press Ctrl-C to stop.\n"),
+        )?;
         loop {
             tokio::time::sleep(TICK).await;
             self.round()?;
@@ -106,8 +119,16 @@ impl Machine {
     fn round(&mut self) -> Result<()> {
         let started = Instant::now();
         let pods = self.nodes.views();
-        let all_ready = |cluster: &cistern_crds::FrontendCluster| (routers_name(cluster), Rollout { ready: cluster.spec.routers.replicas, settled: true });
-        let etcd = EtcdView { current: true, map: Some(self.map.clone()), live: self.routers.live(), age: Duration::MAX, ..EtcdView::default() };
+        let all_ready = |cluster: &cistern_crds::FrontendCluster| {
+            (routers_name(cluster), Rollout { ready: cluster.spec.routers.replicas, settled: true })
+        };
+        let etcd = EtcdView {
+            current: true,
+            map: Some(self.map.clone()),
+            live: self.routers.live(),
+            age: Duration::MAX,
+            ..EtcdView::default()
+        };
         let observed = Observed {
             now: now(),
             health: self.prober.follow(&pods),

@@ -24,7 +24,8 @@ impl Nodes {
         for step in pods::steps(resources, observed) {
             match step {
                 PodStep::Create(pool, slot) => {
-                    let node = start(pool, &slot.image).with_context(|| format!("cannot start a node of pool {}", pool.name_any()))?;
+                    let node = start(pool, &slot.image)
+                        .with_context(|| format!("cannot start a node of pool {}", pool.name_any()))?;
                     self.0.insert(slot.pod.clone(), node);
                 }
                 PodStep::Delete { pod, .. } => self.0.remove(pod).map_or(Ok(()), |(server, _)| server.stop())?,

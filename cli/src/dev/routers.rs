@@ -26,7 +26,8 @@ impl Routers {
             let on = |port| listen::tcp(SocketAddr::new(first.ip(), port));
             waiting.push(on(first.port().checked_add(offset).unwrap_or(0)).or_else(|_| on(0))?);
         }
-        let addresses = clusters.iter().zip(&waiting).map(|(name, listener)| Ok((name.clone(), listener.local_addr()?)));
+        let addresses =
+            clusters.iter().zip(&waiting).map(|(name, listener)| Ok((name.clone(), listener.local_addr()?)));
         Ok(Self { addresses: addresses.collect::<Result<_>>()?, waiting, running: Vec::new() })
     }
 
@@ -40,7 +41,11 @@ impl Routers {
             let tuning = Tuning::try_parse_from(["cistern-router".to_owned()].into_iter().chain(arguments))?;
             let source = Standalone::new(map.clone());
             let live = source.live();
-            let router = Router::start(tuning, vec![Listener { socket, cluster: name.clone(), guests: false }], Source::Standalone(source.clone()))?;
+            let router = Router::start(
+                tuning,
+                vec![Listener { socket, cluster: name.clone(), guests: false }],
+                Source::Standalone(source.clone()),
+            )?;
             self.running.push((source, live, router));
         }
         Ok(())

@@ -58,7 +58,9 @@ fn read(path: &Path, files: &mut Vec<(String, Vec<u8>)>) -> Result<()> {
         files.push(("standard input".to_owned(), bytes));
     } else if path.is_dir() {
         let entries = path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<Result<BTreeSet<_>>>()?;
-        for entry in entries.iter().filter(|entry| entry.extension().is_some_and(|end| ["yaml", "yml", "json"].iter().any(|known| end == *known))) {
+        for entry in entries.iter().filter(|entry| {
+            entry.extension().is_some_and(|end| ["yaml", "yml", "json"].iter().any(|known| end == *known))
+        }) {
             read(entry, files)?;
         }
     } else {
@@ -76,10 +78,16 @@ pub fn parse(files: &[(String, Vec<u8>)]) -> Result<Loaded> {
         }
     }
     ensure!(!documents.is_empty(), "there is no Region, FrontendCluster, Pool or Warmup of {GROUP} in these files");
-    report(documents.iter().flat_map(|document| schemas.check(&document.object).into_iter().map(|flaw| document.complain(flaw))))?;
+    report(
+        documents
+            .iter()
+            .flat_map(|document| schemas.check(&document.object).into_iter().map(|flaw| document.complain(flaw))),
+    )?;
 
     // A manifest with no namespace goes where the others do.
-    let named = BTreeSet::from_iter(documents.iter().map(|document| document.text("/metadata/namespace")).filter(|name| !name.is_empty()));
+    let named = BTreeSet::from_iter(
+        documents.iter().map(|document| document.text("/metadata/namespace")).filter(|name| !name.is_empty()),
+    );
     let usual = if named.len() == 1 { named.first().copied() } else { None }.unwrap_or("default");
     let mut namespaces = BTreeMap::<String, BTreeMap<_, &Document>>::new();
     for document in &documents {
@@ -91,7 +99,11 @@ pub fn parse(files: &[(String, Vec<u8>)]) -> Result<Loaded> {
     }
     let build = |(namespace, documents): (String, BTreeMap<_, &Document>)| {
         let resources = resources(&namespace, documents.values().copied())?;
-        report(references::check(&resources).into_iter().map(|(kind, name, flaw)| documents[&(kind, name.as_str())].complain(flaw)))?;
+        report(
+            references::check(&resources)
+                .into_iter()
+                .map(|(kind, name, flaw)| documents[&(kind, name.as_str())].complain(flaw)),
+        )?;
         Ok((namespace, resources))
     };
     let clusters = documents.iter().filter(|document| document.text("/kind") == "FrontendCluster");
@@ -107,7 +119,8 @@ fn report(faults: impl Iterator<Item = String>) -> Result<()> {
 /// Keeps a document if it is Cistern's or is trying to be, and unpacks the lists that `kubectl get` prints.
 fn collect(schemas: &Schemas, place: String, mut object: Value, documents: &mut Vec<Document>) -> Result<()> {
     ensure!(object.is_object(), "{place}: a manifest must be a mapping with apiVersion and kind");
-    let (version, kind) = (object["apiVersion"].as_str().unwrap_or_default(), object["kind"].as_str().unwrap_or_default());
+    let (version, kind) =
+        (object["apiVersion"].as_str().unwrap_or_default(), object["kind"].as_str().unwrap_or_default());
     let ours = version.to_lowercase().contains("cistern") || (schemas.has(kind) && !version.contains('.'));
     if kind.ends_with("List") && object["items"].is_array() {
         for (number, item) in (1..).zip(object["items"].as_array_mut().map(std::mem::take).unwrap_or_default()) {

@@ -7,11 +7,19 @@ use serde_json::Value;
 fn decode(bytes: &[u8]) -> Result<String> {
     let wide = |unit: fn([u8; 4]) -> u32| {
         let (units, rest) = bytes.as_chunks();
-        units.iter().map(|bytes| char::from_u32(unit(*bytes))).collect::<Option<String>>().filter(|_| rest.is_empty()).context("it is not valid UTF-32")
+        units
+            .iter()
+            .map(|bytes| char::from_u32(unit(*bytes)))
+            .collect::<Option<String>>()
+            .filter(|_| rest.is_empty())
+            .context("it is not valid UTF-32")
     };
     let narrow = |unit: fn([u8; 2]) -> u16| {
         let (units, rest) = bytes.as_chunks();
-        String::from_utf16(&Vec::from_iter(units.iter().map(|bytes| unit(*bytes)))).ok().filter(|_| rest.is_empty()).context("it is not valid UTF-16")
+        String::from_utf16(&Vec::from_iter(units.iter().map(|bytes| unit(*bytes))))
+            .ok()
+            .filter(|_| rest.is_empty())
+            .context("it is not valid UTF-16")
     };
     match bytes {
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => wide(u32::from_be_bytes),

@@ -23,7 +23,8 @@ impl Session {
     pub(super) async fn edit<K: Kind>(&self, name: &str, change: impl Fn(&K) -> Result<Value>) -> Result<()> {
         for _ in 0..ATTEMPTS {
             let found = self.get::<K>(name).await?;
-            let patch = json!({ "metadata": { "resourceVersion": found.meta().resource_version }, "spec": change(&found)? });
+            let patch =
+                json!({ "metadata": { "resourceVersion": found.meta().resource_version }, "spec": change(&found)? });
             match self.api::<K>().patch(name, &PatchParams::default(), &Patch::Merge(patch)).await {
                 Err(kube::Error::Api(status)) if status.code == 409 => {}
                 patched => return patched.map(drop).map_err(explain),
@@ -41,42 +42,68 @@ impl Session {
             }
             tokio::time::sleep(POLL).await;
         }
-        bail!("the change is stored, but has not taken effect in {} s: see `kubectl cistern status`", PATIENCE.as_secs())
+        bail!(
+            "the change is stored, but has not taken effect in {} s: see `kubectl cistern status`",
+            PATIENCE.as_secs()
+        )
     }
 }
 
 pub async fn drain(session: &Session, name: &str, drained: bool) -> Result<()> {
-    session.edit(name, |cluster: &FrontendCluster| {
-        ensure!(!cluster.spec.paused, "{name} is paused");
-        Ok(json!({ "drained": drained }))
-    }).await?;
-    session.await_outcome(name, |cluster: &FrontendCluster| {
-        let Some(status) = cluster.status.as_ref().filter(|status| status.observed_generation == cluster.metadata.generation) else { return Ok(None) };
-        let Some(Condition { reason, message, status: in_service, .. }) = find_condition(&status.conditions, "InService") else { return Ok(None) };
-        ensure!(!drained || reason != "NoSibling", "{message} It will be drained as soon as one can; `drain --undo` cancels that.");
-        Ok((if drained { status.service == Some(Service::Drained) } else { in_service == "True" }).then(|| message.clone()))
-    }).await
+    session
+        .edit(name, |cluster: &FrontendCluster| {
+            ensure!(!cluster.spec.paused, "{name} is paused");
+            Ok(json!({ "drained": drained }))
+        })
+        .await?;
+    session
+        .await_outcome(name, |cluster: &FrontendCluster| {
+            let Some(status) =
+                cluster.status.as_ref().filter(|status| status.observed_generation == cluster.metadata.generation)
+            else {
+                return Ok(None);
+            };
+            let Some(Condition { reason, message, status: in_service, .. }) =
+                find_condition(&status.conditions, "InService")
+            else {
+                return Ok(None);
+            };
+            ensure!(
+                !drained || reason != "NoSibling",
+                "{message} It will be drained as soon as one can; `drain --undo` cancels that."
+            );
+            Ok((if drained { status.service == Some(Service::Drained) } else { in_service == "True" })
+                .then(|| message.clone()))
+        })
+        .await
 }
 
 fn slot_of(pool: &Pool, number: u32) -> Result<&Slot> {
     let slots = slots_of(pool);
-    slots.iter().find(|slot| slot.number == number).with_context(|| format!("the pool has {} slots, numbered from 0, and no slot {number}", slots.len()))
+    slots
+        .iter()
+        .find(|slot| slot.number == number)
+        .with_context(|| format!("the pool has {} slots, numbered from 0, and no slot {number}", slots.len()))
 }
 
 pub async fn fence(session: &Session, name: &str, number: u32, fenced: bool) -> Result<()> {
-    session.edit(name, |pool: &Pool| {
-        slot_of(pool, number)?;
-        let others = pool.spec.fenced.iter().copied().filter(|other| *other != number);
-        Ok(json!({ "fenced": Vec::from_iter(others.chain(fenced.then_some(number))) }))
-    }).await?;
-    session.await_outcome(name, |pool: &Pool| {
-        let slot = slot_of(pool, number)?;
-        Ok(match (fenced, slot.state) {
-            (true, SlotState::Fenced) => Some(format!("Slot {number} is fenced. Its pod {} is kept.", slot.pod)),
-            (false, SlotState::Up) => Some(format!("Slot {number} is back.")),
-            _ => None,
+    session
+        .edit(name, |pool: &Pool| {
+            slot_of(pool, number)?;
+            let others = pool.spec.fenced.iter().copied().filter(|other| *other != number);
+            Ok(json!({ "fenced": Vec::from_iter(others.chain(fenced.then_some(number))) }))
         })
-    }).await
+        .await?;
+    session
+        .await_outcome(name, |pool: &Pool| {
+            let slot = slot_of(pool, number)?;
+            Ok(match (fenced, slot.state) {
+                (true, SlotState::Fenced) => Some(format!("Slot {number} is fenced. Its pod {} is kept.", slot.pod)),
+                (false, SlotState::Up) => Some(format!("Slot {number} is back.")),
+                _ => None,
+            })
+        })
+        .await
 }
 
 pub async fn replace(session: &Session, name: &str, number: u32) -> Result<()> {
@@ -85,28 +112,41 @@ pub async fn replace(session: &Session, name: &str, number: u32) -> Result<()> {
     ensure!(old.state != SlotState::Fenced, "slot {number} is fenced, so it would get no new pod: undo that first");
     ensure!(!session.resources().await?.is_paused(&pool), "the pool is paused, so the slot would get no new pod");
     session.api::<Pod>().delete(&old.pod, &DeleteParams::default()).await.map_err(explain)?;
-    session.await_outcome(name, |pool: &Pool| {
-        let slot = slot_of(pool, number)?;
-        Ok((slot.pod != old.pod && slot.state == SlotState::Up).then(|| format!("Slot {number} is back, on pod {}.", slot.pod)))
-    }).await
+    session
+        .await_outcome(name, |pool: &Pool| {
+            let slot = slot_of(pool, number)?;
+            Ok((slot.pod != old.pod && slot.state == SlotState::Up)
+                .then(|| format!("Slot {number} is back, on pod {}.", slot.pod)))
+        })
+        .await
 }
 
 pub async fn replay(session: &Session, name: &str, database: Option<String>, from: String) -> Result<()> {
     let id = now().to_string();
-    let names = Vec::from_iter(session.get::<Region>(name).await?.spec.databases.into_iter().map(|database| database.name));
+    let names =
+        Vec::from_iter(session.get::<Region>(name).await?.spec.databases.into_iter().map(|database| database.name));
     let chosen = match (database, &names[..]) {
         (_, []) => bail!("region {name} has no databases"),
         (None, [only]) => only.clone(),
         (Some(named), _) if names.contains(&named) => named,
         _ => bail!("name one of the databases of region {name}: {}", names.join(", ")),
     };
-    session.edit(name, |region: &Region| {
-        let mut databases = region.spec.databases.clone();
-        databases.iter_mut().filter(|database| database.name == chosen).for_each(|database| database.replay = Some(Replay { id: id.clone(), from: from.clone() }));
-        Ok(json!({ "databases": databases }))
-    }).await?;
-    session.await_outcome(name, |region: &Region| {
-        let mut databases = region.status.iter().flat_map(|status| &status.databases);
-        Ok(databases.any(|database| database.name == chosen && database.replayed.as_ref() == Some(&id)).then(|| format!("{chosen} is replaying from {from}.")))
-    }).await
+    session
+        .edit(name, |region: &Region| {
+            let mut databases = region.spec.databases.clone();
+            databases
+                .iter_mut()
+                .filter(|database| database.name == chosen)
+                .for_each(|database| database.replay = Some(Replay { id: id.clone(), from: from.clone() }));
+            Ok(json!({ "databases": databases }))
+        })
+        .await?;
+    session
+        .await_outcome(name, |region: &Region| {
+            let mut databases = region.status.iter().flat_map(|status| &status.databases);
+            Ok(databases
+                .any(|database| database.name == chosen && database.replayed.as_ref() == Some(&id))
+                .then(|| format!("{chosen} is replaying from {from}.")))
+        })
+        .await
 }

@@ -131,13 +131,16 @@ impl Session {
 
     async fn list<K: Kind>(&self, selector: &str) -> Result<Vec<K>> {
         match self.api().list(&ListParams::default().labels(selector)).await {
-            Err(kube::Error::Api(status)) if status.code == 404 => Err(anyhow!("Cistern is not installed in this cluster: it has no {}", K::plural(&()))),
+            Err(kube::Error::Api(status)) if status.code == 404 => {
+                Err(anyhow!("Cistern is not installed in this cluster: it has no {}", K::plural(&())))
+            }
             listed => Ok(listed.map_err(explain)?.items),
         }
     }
 
     async fn resources(&self) -> Result<Resources> {
-        let (regions, clusters, pools, warmups) = tokio::try_join!(self.list(""), self.list(""), self.list(""), self.list(""))?;
+        let (regions, clusters, pools, warmups) =
+            tokio::try_join!(self.list(""), self.list(""), self.list(""), self.list(""))?;
         Ok(Resources { regions, clusters, pools, warmups })
     }
 }

@@ -54,7 +54,9 @@ fn redact(value: &mut Value) {
         }
         Value::Array(items) => items.iter_mut().for_each(redact),
         Value::String(text) => {
-            if let Some((scheme, (_, host))) = text.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?))) {
+            if let Some((scheme, (_, host))) =
+                text.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?)))
+            {
                 *text = format!("{scheme}://REDACTED@{host}");
             }
         }
@@ -70,12 +72,23 @@ fn yaml(objects: &impl Serialize) -> Result<String> {
 
 pub async fn run(session: &Session, options: Options) -> Result<()> {
     let resources = session.resources().await?;
-    let path = options.output.unwrap_or_else(|| format!("cistern-report-{}.tar", now().strftime("%Y%m%d-%H%M%S")).into());
-    let mut bundle = Bundle(tar::Builder::new(File::create_new(&path).with_context(|| format!("cannot create {}", path.display()))?));
+    let path =
+        options.output.unwrap_or_else(|| format!("cistern-report-{}.tar", now().strftime("%Y%m%d-%H%M%S")).into());
+    let mut bundle = Bundle(tar::Builder::new(
+        File::create_new(&path).with_context(|| format!("cannot create {}", path.display()))?,
+    ));
     bundle.add("status.txt", Ok(tree::render(&Topology::of(&resources))))?;
-    bundle.add("resources.yaml", yaml(&(&resources.regions, &resources.clusters, &resources.pools, &resources.warmups)))?;
+    bundle.add(
+        "resources.yaml",
+        yaml(&(&resources.regions, &resources.clusters, &resources.pools, &resources.warmups)),
+    )?;
     let server = session.client.apiserver_version().await.map(|version| version.git_version);
-    bundle.add("versions.txt", server.map(|server| format!("cistern {}\nkubernetes {server}\n", env!("CARGO_PKG_VERSION"))).map_err(Into::into))?;
+    bundle.add(
+        "versions.txt",
+        server
+            .map(|server| format!("cistern {}\nkubernetes {server}\n", env!("CARGO_PKG_VERSION")))
+            .map_err(Into::into),
+    )?;
     add_workloads(&mut bundle, session).await?;
     if options.operator_namespace != session.namespace {
         add_workloads(&mut bundle, &Session { namespace: options.operator_namespace, ..session.clone() }).await?;
@@ -86,8 +99,12 @@ pub async fn run(session: &Session, options: Options) -> Result<()> {
 
 async fn add_workloads(bundle: &mut Bundle, session: &Session) -> Result<()> {
     let (folder, ours) = (&session.namespace, "app.kubernetes.io/name=cistern");
-    bundle.add(&format!("{folder}/deployments.yaml"), session.list::<Deployment>(ours).await.and_then(|found| yaml(&found)))?;
-    bundle.add(&format!("{folder}/services.yaml"), session.list::<Service>(ours).await.and_then(|found| yaml(&found)))?;
+    bundle.add(
+        &format!("{folder}/deployments.yaml"),
+        session.list::<Deployment>(ours).await.and_then(|found| yaml(&found)),
+    )?;
+    bundle
+        .add(&format!("{folder}/services.yaml"), session.list::<Service>(ours).await.and_then(|found| yaml(&found)))?;
     let pods = match session.list::<Pod>(ours).await {
         Ok(pods) => pods,
         Err(error) => return bundle.add(&format!("{folder}/pods.yaml"), Err(error)),
@@ -95,14 +112,32 @@ async fn add_workloads(bundle: &mut Bundle, session: &Session) -> Result<()> {
     bundle.add(&format!("{folder}/pods.yaml"), yaml(&pods))?;
     let is_ours = |event: &Event| {
         let about = event.regarding.clone().unwrap_or_default();
-        about.api_version.is_some_and(|version| version.starts_with(cistern_crds::GROUP)) || pods.iter().any(|pod| pod.metadata.name == about.name)
+        about.api_version.is_some_and(|version| version.starts_with(cistern_crds::GROUP))
+            || pods.iter().any(|pod| pod.metadata.name == about.name)
     };
-    bundle.add(&format!("{folder}/events.yaml"), session.list("").await.and_then(|all| yaml(&Vec::from_iter(all.into_iter().filter(is_ours)))))?;
+    bundle.add(
+        &format!("{folder}/events.yaml"),
+        session.list("").await.and_then(|all| yaml(&Vec::from_iter(all.into_iter().filter(is_ours)))),
+    )?;
     for pod in &pods {
-        let restarted = pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten()).any(|container| container.restart_count > 0);
-        for (previous, suffix) in [(false, "log"), (true, "previous.log")].into_iter().filter(|(previous, _)| restarted || !previous) {
-            let params = LogParams { container: pod.labels().get(labels::COMPONENT).cloned(), tail_lines: Some(LOG_LINES), previous, ..LogParams::default() };
-            bundle.add(&format!("{folder}/{}.{suffix}", pod.name_any()), session.api::<Pod>().logs(&pod.name_any(), &params).await.map_err(Into::into))?;
+        let restarted = pod
+            .status
+            .iter()
+            .flat_map(|status| status.container_statuses.iter().flatten())
+            .any(|container| container.restart_count > 0);
+        for (previous, suffix) in
+            [(false, "log"), (true, "previous.log")].into_iter().filter(|(previous, _)| restarted || !previous)
+        {
+            let params = LogParams {
+                container: pod.labels().get(labels::COMPONENT).cloned(),
+                tail_lines: Some(LOG_LINES),
+                previous,
+                ..LogParams::default()
+            };
+            bundle.add(
+                &format!("{folder}/{}.{suffix}", pod.name_any()),
+                session.api::<Pod>().logs(&pod.name_any(), &params).await.map_err(Into::into),
+            )?;
         }
     }
     Ok(())

@@ -30,24 +30,38 @@ pub async fn run(session: &Session, options: Options) -> Result<()> {
     let resources = session.resources().await?;
     let map = server_map(&resources);
     let fits = |pattern: &str, name: &str| pattern == "*" || pattern == name;
-    let clusters: Vec<_> = map.clusters.iter().filter(|found| fits(region, &found.region) && fits(cluster, &found.name)).collect();
+    let clusters: Vec<_> =
+        map.clusters.iter().filter(|found| fits(region, &found.region) && fits(cluster, &found.name)).collect();
     if clusters.is_empty() {
         bail!("no cluster that is running in namespace {} matches /{region}/{cluster}/", session.namespace);
     }
     for asked in clusters {
-        let leans_on = asked.handover.as_ref().filter(|handover| handover.phase < Phase::Copying).and_then(|handover| map.cluster(&handover.from));
+        let leans_on = asked
+            .handover
+            .as_ref()
+            .filter(|handover| handover.phase < Phase::Copying)
+            .and_then(|handover| map.cluster(&handover.from));
         let cluster = leans_on.unwrap_or(asked);
-        let moved = map.pools_of(cluster).any(|pool| pool.change.as_ref().is_some_and(|change| change.phase >= Phase::Copying));
+        let moved =
+            map.pools_of(cluster).any(|pool| pool.change.as_ref().is_some_and(|change| change.phase >= Phase::Copying));
         let side = if moved { Side::After } else { Side::Before };
-        let pool = map.pool_for(cluster, side, key.as_bytes()).with_context(|| format!("no pool of {} holds this key", cluster.name))?;
-        let shares: Vec<_> = pool.layout_on(side).iter().flat_map(|layout| layout.slots.chunks(pool.copies())).collect();
+        let pool = map
+            .pool_for(cluster, side, key.as_bytes())
+            .with_context(|| format!("no pool of {} holds this key", cluster.name))?;
+        let shares: Vec<_> =
+            pool.layout_on(side).iter().flat_map(|layout| layout.slots.chunks(pool.copies())).collect();
         let stored = resources.pools.iter().filter(|stored| stored.name_any() == pool.name).flat_map(slots_of);
         let share = shares[slot_of(key.as_bytes(), shares.len() as u32) as usize];
-        for slot in stored.filter(|slot| share.iter().any(|copy| (copy.number, copy.generation) == (slot.number, slot.generation))) {
+        for slot in stored
+            .filter(|slot| share.iter().any(|copy| (copy.number, copy.generation) == (slot.number, slot.generation)))
+        {
             let gutter = map.gutter(&pool.scope, side).filter(|_| !share.iter().any(|copy| copy.up));
             let instead = gutter.map(|gutter| format!(", so pool {} serves it", gutter.name)).unwrap_or_default();
             let address = slot.address.as_deref().unwrap_or("no address");
-            print(&format!("{}: pool {}, slot {}, pod {} at {address}, {:?}{instead}\n", asked.name, pool.name, slot.number, slot.pod, slot.state))?;
+            print(&format!(
+                "{}: pool {}, slot {}, pod {} at {address}, {:?}{instead}\n",
+                asked.name, pool.name, slot.number, slot.pod, slot.state
+            ))?;
         }
     }
     Ok(())

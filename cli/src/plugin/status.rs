@@ -33,11 +33,19 @@ pub async fn run(session: &Session, options: Options) -> Result<()> {
         let resources = session.resources().await?;
         let text = match options.output {
             Format::Json => serde_json::to_string_pretty(&Topology::of(&resources))? + "\n",
-            Format::Tree if resources.is_empty() => format!("There are no Cistern resources in namespace {}.\n", session.namespace),
+            Format::Tree if resources.is_empty() => {
+                format!("There are no Cistern resources in namespace {}.\n", session.namespace)
+            }
             Format::Tree => tree::render(&Topology::of(&resources)),
         };
         if text != shown {
-            let before = if redraws { CLEAR_SCREEN } else if shown.is_empty() { "" } else { "\n" };
+            let before = if redraws {
+                CLEAR_SCREEN
+            } else if shown.is_empty() {
+                ""
+            } else {
+                "\n"
+            };
             print(&format!("{before}{text}"))?;
             shown = text;
         }

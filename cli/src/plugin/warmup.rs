@@ -40,7 +40,10 @@ pub enum Command {
 
 async fn open_warmups(session: &Session, cluster: &str) -> Result<Vec<Warmup>> {
     session.get::<FrontendCluster>(cluster).await?;
-    let open = |warmup: &Warmup| warmup.spec.cluster == cluster && warmup.status.as_ref().is_none_or(|status| status.phase != WarmupPhase::Complete);
+    let open = |warmup: &Warmup| {
+        warmup.spec.cluster == cluster
+            && warmup.status.as_ref().is_none_or(|status| status.phase != WarmupPhase::Complete)
+    };
     Ok(session.list("").await?.into_iter().filter(open).collect())
 }
 
@@ -58,14 +61,26 @@ pub async fn run(session: &Session, command: Command) -> Result<()> {
         Command::Start { cluster, from, prefill, deadline, no_wait } => {
             let usual = WarmupSpec::of(cluster.clone());
             let prefill = prefill.map(|items_per_second| Prefill { items_per_second });
-            let spec = WarmupSpec { from, prefill, deadline: deadline.map_or(usual.deadline.clone(), Span), ..usual.clone() };
-            let running = open_warmups(session, &cluster).await?.into_iter().find(|warmup| !warmup.labels().contains_key(labels::AUTOMATIC));
+            let spec =
+                WarmupSpec { from, prefill, deadline: deadline.map_or(usual.deadline.clone(), Span), ..usual.clone() };
+            let running = open_warmups(session, &cluster)
+                .await?
+                .into_iter()
+                .find(|warmup| !warmup.labels().contains_key(labels::AUTOMATIC));
             let name = match running {
                 Some(running) if spec == usual || spec == running.spec => running.name_any(),
-                Some(running) => bail!("Warmup {} is already warming {cluster} with other settings: stop it first", running.name_any()),
+                Some(running) => bail!(
+                    "Warmup {} is already warming {cluster} with other settings: stop it first",
+                    running.name_any()
+                ),
                 None => {
                     let name = format!("{}-{:x}", String::from_iter(cluster.chars().take(28)), now().as_millisecond());
-                    session.api().create(&PostParams::default(), &Warmup::new(&name, spec)).await.map_err(explain)?.name_any()
+                    session
+                        .api()
+                        .create(&PostParams::default(), &Warmup::new(&name, spec))
+                        .await
+                        .map_err(explain)?
+                        .name_any()
                 }
             };
             print(&format!("Warmup {name} is warming {cluster}.\n"))?;
@@ -78,8 +93,11 @@ async fn follow(session: &Session, name: &str) -> Result<()> {
     let (terminal, mut shown) = (std::io::stdout().is_terminal(), String::new());
     loop {
         let status = session.get::<Warmup>(name).await?.status.unwrap_or_default();
-        let message = find_condition(&status.conditions, "Complete").map(|complete| complete.message.as_str()).unwrap_or_default();
-        let line = progress(&status).filter(|_| status.phase == WarmupPhase::Warming).unwrap_or_else(|| message.to_owned());
+        let message = find_condition(&status.conditions, "Complete")
+            .map(|complete| complete.message.as_str())
+            .unwrap_or_default();
+        let line =
+            progress(&status).filter(|_| status.phase == WarmupPhase::Warming).unwrap_or_else(|| message.to_owned());
         if line != shown {
             print(&if terminal { format!("\r\x1b[K{line}") } else { format!("{line}\n") })?;
             shown = line;

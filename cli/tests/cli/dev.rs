@@ -12,7 +12,9 @@ fn dev(arguments: &[&str]) -> Server {
 }
 
 fn address_of(dev: &Server, cluster: &str) -> SocketAddr {
-    eventually("the cluster is ready", || dev.log().lines().find_map(|line| line.strip_prefix(cluster)?.strip_prefix(" is ready on ")?.parse().ok()))
+    eventually("the cluster is ready", || {
+        dev.log().lines().find_map(|line| line.strip_prefix(cluster)?.strip_prefix(" is ready on ")?.parse().ok())
+    })
 }
 
 #[test]
@@ -26,7 +28,8 @@ fn the_built_in_example_serves_its_first_client_and_ends_at_ctrl_c() {
 
 #[test]
 fn the_examples_run_with_their_regional_pool_and_their_warm_up() {
-    let dev = dev(&["-f", example("small.yaml").to_str().unwrap(), "-f", example("second-cluster.yaml").to_str().unwrap()]);
+    let dev =
+        dev(&["-f", example("small.yaml").to_str().unwrap(), "-f", example("second-cluster.yaml").to_str().unwrap()]);
     let (mut first, mut second) = (dev.client(), Client::connect(address_of(&dev, "west-b")));
     assert_eq!([first.set("album:1", "shared"), first.set("user:1", "warm")], ["STORED"; 2]);
     assert_eq!(second.get("album:1").as_deref(), Some("shared"));
@@ -38,7 +41,10 @@ fn the_examples_run_with_their_regional_pool_and_their_warm_up() {
 fn a_port_that_is_taken_is_an_error() {
     let dev = dev(&[]);
     let output = Command::new(binary("cistern")).args(["dev", "--listen", &dev.address.to_string()]).output().unwrap();
-    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains(&format!("cannot listen on {}", dev.address)));
+    assert!(
+        !output.status.success()
+            && String::from_utf8_lossy(&output.stderr).contains(&format!("cannot listen on {}", dev.address))
+    );
 }
 
 #[test]
@@ -52,13 +58,26 @@ fn chromium_shows_the_dashboard_live_with_users_text_as_text() {
     assert_eq!(dev.client().set("key", "value"), "STORED");
 
     let mut chromium = Command::new(tool("chromium"));
-    chromium.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]);
+    chromium.args([
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+    ]);
     chromium.args(["--disable-component-update", "--disable-sync", "--dump-dom", "--virtual-time-budget=2500"]);
     chromium.arg(format!("--user-data-dir={}", folder.path().join("profile").display()));
     // It refuses to start as root with its sandbox on.
     chromium.args((folder.path().metadata().unwrap().uid() == 0).then_some("--no-sandbox"));
     let page = String::from_utf8(chromium.arg(format!("http://{admin}/")).output().unwrap().stdout).unwrap();
-    for part in ["Region west", ">2 up</span>", ">1 fenced</span>", "prefixes &lt;b&gt;bold&lt;/b&gt;", "Slot 1 is fenced", "gutter share"] {
+    for part in [
+        "Region west",
+        ">2 up</span>",
+        ">1 fenced</span>",
+        "prefixes &lt;b&gt;bold&lt;/b&gt;",
+        "Slot 1 is fenced",
+        "gutter share",
+    ] {
         assert!(page.contains(part), "{part} is not in {page}");
     }
     assert!(page.contains("data-refreshed") && !page.contains("class=\"stale\""), "the script has not run: {page}");

@@ -17,7 +17,11 @@ struct Timeline<'a> {
 impl Timeline<'_> {
     fn tell(&mut self, what: &str) {
         let (seconds, report) = (self.started.elapsed().as_secs_f64(), self.traffic.after(50));
-        println!("{seconds:5.1} s  {what:<58} hit rate {:3.0}%, client errors {}", hit_percent(&self.last, &report), report.errors);
+        println!(
+            "{seconds:5.1} s  {what:<58} hit rate {:3.0}%, client errors {}",
+            hit_percent(&self.last, &report),
+            report.errors
+        );
         self.last = report;
     }
 }
@@ -30,7 +34,12 @@ fn main() {
     println!("\n{}", namespace.kubectl(&["get", "cistern"]));
 
     println!("Starting look-aside traffic in a pod");
-    let config = Config { set_share: 0.0, write_share: 0.02, pause: Duration::from_millis(2), ..namespace.traffic_for("west-a") };
+    let config = Config {
+        set_share: 0.0,
+        write_share: 0.02,
+        pause: Duration::from_millis(2),
+        ..namespace.traffic_for("west-a")
+    };
     let traffic = namespace.start_traffic(&config, None);
     let gutter = namespace.forward(&format!("pod/{}", namespace.slot("west-a-gutter", 0).pod), 11211);
     let mut gutter = cistern_harness::Client::connect(gutter.address);
@@ -42,11 +51,15 @@ fn main() {
     timeline.tell(&format!("killing cache node {victim}"));
     let gutter_hits = gutter.stat("get_hits");
     namespace.kubectl(&["delete", "pod", &victim, "--force", "--grace-period=0"]);
-    namespace.eventually("the slot is down", || Some(namespace.slot(POOL, 1)).filter(|slot| slot.state != SlotState::Up || slot.pod != victim));
+    namespace.eventually("the slot is down", || {
+        Some(namespace.slot(POOL, 1)).filter(|slot| slot.state != SlotState::Up || slot.pod != victim)
+    });
     timeline.tell("slot 1 is down in the server map");
     namespace.eventually("the gutter serves", || (gutter.stat("get_hits") > gutter_hits).then_some(()));
     timeline.tell("the gutter is serving its keys");
-    let slot = namespace.eventually("a new pod answers", || Some(namespace.slot(POOL, 1)).filter(|slot| slot.pod != victim && slot.identity.is_some()));
+    let slot = namespace.eventually("a new pod answers", || {
+        Some(namespace.slot(POOL, 1)).filter(|slot| slot.pod != victim && slot.identity.is_some())
+    });
     timeline.tell(&format!("the pod is replaced by {}", slot.pod));
     namespace.await_ready();
     timeline.tell("slot 1 is back, and routers have replayed missed deletes");

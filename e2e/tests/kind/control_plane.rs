@@ -14,15 +14,18 @@ use crate::{MAIN, alone, small};
 
 /// One call to etcd's JSON gateway.
 pub fn etcd_call(etcd: SocketAddr, path: &str, token: &str, body: &Value) -> Value {
-    let (mut stream, body, mut reply) = (TcpStream::connect(etcd).expect("etcd listens"), body.to_string(), String::new());
+    let (mut stream, body, mut reply) =
+        (TcpStream::connect(etcd).expect("etcd listens"), body.to_string(), String::new());
     let authorization = if token.is_empty() { String::new() } else { format!("Authorization: {token}\r\n") };
-    write!(stream, "POST /v3/{path} HTTP/1.0\r\n{authorization}Content-Length: {}\r\n\r\n{body}", body.len()).expect("etcd takes the call");
+    write!(stream, "POST /v3/{path} HTTP/1.0\r\n{authorization}Content-Length: {}\r\n\r\n{body}", body.len())
+        .expect("etcd takes the call");
     stream.read_to_string(&mut reply).expect("etcd answers");
     serde_json::from_str(reply.split_once("\r\n\r\n").expect("a body").1).expect("JSON")
 }
 
 pub fn secret(namespace: &str, name: &str, key: &str) -> String {
-    let encoded = Cluster::get().kubectl(&["get", "-n", namespace, "secret", name, &format!("-o=jsonpath={{.data.{key}}}")]);
+    let encoded =
+        Cluster::get().kubectl(&["get", "-n", namespace, "secret", name, &format!("-o=jsonpath={{.data.{key}}}")]);
     String::from_utf8(BASE64_STANDARD.decode(encoded).expect("base64")).expect("text")
 }
 
@@ -36,7 +39,12 @@ pub fn range_of(namespace: &str) -> Value {
 }
 
 fn read_as_root(etcd: SocketAddr, namespace: &str) -> Value {
-    etcd_call(etcd, "kv/range", &etcd_token(etcd, "root", &secret(SYSTEM, "cistern-operator", "etcd-password")), &range_of(namespace))
+    etcd_call(
+        etcd,
+        "kv/range",
+        &etcd_token(etcd, "root", &secret(SYSTEM, "cistern-operator", "etcd-password")),
+        &range_of(namespace),
+    )
 }
 
 pub fn etcd_keys(etcd: SocketAddr, namespace: &str) -> usize {
@@ -45,18 +53,34 @@ pub fn etcd_keys(etcd: SocketAddr, namespace: &str) -> usize {
 
 /// The API server's counts of writes to what the operator can write, even those that changed nothing.
 fn writes_to_kubernetes() -> Vec<String> {
-    let kinds = ["cistern.dev", "\"deployments\"", "\"pods\"", "\"services\"", "\"secrets\"", "\"poddisruptionbudgets\"", "events.k8s.io"];
+    let kinds = [
+        "cistern.dev",
+        "\"deployments\"",
+        "\"pods\"",
+        "\"services\"",
+        "\"secrets\"",
+        "\"poddisruptionbudgets\"",
+        "events.k8s.io",
+    ];
     let verbs = ["POST", "PUT", "PATCH", "APPLY", "DELETE"].map(|verb| format!("verb=\"{verb}\""));
     let metrics = Cluster::get().kubectl(&["get", "--raw=/metrics"]);
     let counts = metrics.lines().filter(|line| line.starts_with("apiserver_request_total{"));
     // Kubelets and Kubernetes' own controllers write the statuses of pods, Deployments and budgets.
     let own = counts.filter(|line| line.contains("cistern.dev") || line.contains("subresource=\"\""));
-    own.filter(|line| kinds.iter().any(|kind| line.contains(kind)) && verbs.iter().any(|verb| line.contains(verb))).map(str::to_owned).collect()
+    own.filter(|line| kinds.iter().any(|kind| line.contains(kind)) && verbs.iter().any(|verb| line.contains(verb)))
+        .map(str::to_owned)
+        .collect()
 }
 
 fn uids(namespace: &Namespace) -> Vec<(Option<String>, i32)> {
-    let restarts = |pod: &k8s_openapi::api::core::v1::Pod| pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten()).map(|c| c.restart_count).sum();
-    namespace.pods("app.kubernetes.io/managed-by=cistern-operator").iter().map(|pod| (pod.uid(), restarts(pod))).collect()
+    let restarts = |pod: &k8s_openapi::api::core::v1::Pod| {
+        pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten()).map(|c| c.restart_count).sum()
+    };
+    namespace
+        .pods("app.kubernetes.io/managed-by=cistern-operator")
+        .iter()
+        .map(|pod| (pod.uid(), restarts(pod)))
+        .collect()
 }
 
 /// Puts the chart back as the other tests expect it.
@@ -79,17 +103,23 @@ fn the_default_chart_rests_without_writing_and_traffic_outlives_the_operator_and
     let (mut client, _forward) = namespace.connect("west-a");
     let keys: Vec<_> = (0..100).map(|number| format!("kept:{number}")).collect();
     keys.iter().for_each(|key| assert_eq!(client.set(key, "warm"), "STORED"));
-    let routes = |client: &mut cistern_harness::Client| Vec::from_iter(keys.iter().map(|key| client.list(&format!("cistern route {key}"))));
+    let routes = |client: &mut cistern_harness::Client| {
+        Vec::from_iter(keys.iter().map(|key| client.list(&format!("cistern route {key}"))))
+    };
     let (before, pods) = (routes(&mut client), uids(&namespace));
 
     let etcd = system.forward("pod/cistern-etcd-0", 2379);
-    system.eventually("the other form's pods are gone", || (system.list::<k8s_openapi::api::core::v1::Pod>("").len() == 2).then_some(()));
-    let written = || (writes_to_kubernetes(), read_as_root(etcd.address, &namespace.name)["header"]["revision"].clone());
+    system.eventually("the other form's pods are gone", || {
+        (system.list::<k8s_openapi::api::core::v1::Pod>("").len() == 2).then_some(())
+    });
+    let written =
+        || (writes_to_kubernetes(), read_as_root(etcd.address, &namespace.name)["header"]["revision"].clone());
     let (at_first, since) = (written(), Instant::now());
     namespace.eventually("30 s have passed", || (since.elapsed() >= Duration::from_secs(30)).then_some(()));
     assert_eq!(written(), at_first);
 
-    let scale = |replicas| system.kubectl(&["scale", "deployment/cistern-operator", "statefulset/cistern-etcd", replicas]);
+    let scale =
+        |replicas| system.kubectl(&["scale", "deployment/cistern-operator", "statefulset/cistern-etcd", replicas]);
     let epoch = client.stat("map_epoch");
     scale("--replicas=0");
     system.kubectl(&["wait", "--for=delete", "pods", "--all", "--timeout=60s"]);
@@ -98,7 +128,9 @@ fn the_default_chart_rests_without_writing_and_traffic_outlives_the_operator_and
 
     // Its data was in an emptyDir, so etcd comes back empty.
     scale("--replicas=1");
-    let refilled = namespace.eventually("routers have a map from the new etcd", || Some(client.stat("map_epoch")).filter(|new| *new != epoch));
+    let refilled = namespace.eventually("routers have a map from the new etcd", || {
+        Some(client.stat("map_epoch")).filter(|new| *new != epoch)
+    });
     assert!(refilled > epoch);
     namespace.await_ready();
     assert_eq!((routes(&mut client), uids(&namespace)), (before, pods));
@@ -122,7 +154,9 @@ fn a_standby_takes_over_mid_resize_and_upgrading_the_operator_restarts_nothing()
     namespace.await_ready();
     let (settled, pods) = (epoch(), uids(&namespace));
     system.signal(&deposed, "cont");
-    system.eventually("the old leader steps down", || system.kubectl(&["logs", &deposed]).contains("no longer leading").then_some(()));
+    system.eventually("the old leader steps down", || {
+        system.kubectl(&["logs", &deposed]).contains("no longer leading").then_some(())
+    });
     traffic.assert_flawless();
     assert_eq!((epoch(), namespace.pool(MAIN).slots.len()), (settled, 4));
 

@@ -10,9 +10,17 @@ use crate::plugin::plugin;
 use crate::{manifest, small, together};
 
 fn start_database(namespace: &Namespace) {
-    let built = Command::new(repository().join("scripts/image")).arg("cistern-mariadb").args(["mariadbd", "mariadb"].map(tool)).output();
+    let built = Command::new(repository().join("scripts/image"))
+        .arg("cistern-mariadb")
+        .args(["mariadbd", "mariadb"].map(tool))
+        .output();
     let image = String::from_utf8(built.expect("the script runs").stdout).expect("a name").trim().to_owned();
-    assert!(Command::new(repository().join("e2e/kind/cluster")).args(["load", &image]).status().is_ok_and(|status| status.success()));
+    assert!(
+        Command::new(repository().join("e2e/kind/cluster"))
+            .args(["load", &image])
+            .status()
+            .is_ok_and(|status| status.success())
+    );
     let server = "mariadbd, --no-defaults, --datadir=/data, --tmpdir=/data, --socket=/data/socket, --skip-grant-tables, --skip-name-resolve, \
                   --server-id=1, --log-bin=binlog, --binlog-format=ROW, --binlog-row-metadata=FULL, --innodb-log-file-size=16M";
     namespace.apply(&format!(
@@ -39,7 +47,20 @@ spec:
 }
 
 fn sql(namespace: &Namespace, statements: &str) -> Result<String, String> {
-    namespace.try_kubectl(&["exec", "database", "--", "mariadb", "--no-defaults", "--socket=/data/socket", "--comments", "-e", statements], "")
+    namespace.try_kubectl(
+        &[
+            "exec",
+            "database",
+            "--",
+            "mariadb",
+            "--no-defaults",
+            "--socket=/data/socket",
+            "--comments",
+            "-e",
+            statements,
+        ],
+        "",
+    )
 }
 
 #[test]
@@ -47,7 +68,10 @@ fn an_update_in_sql_removes_the_key_from_two_clusters() {
     let _cluster = together();
     let namespace = small("database");
     start_database(&namespace);
-    namespace.patch("region/west", "databases: [{name: shop, host: database, credentialsSecret: database, rules: ['shop.users=user:{id}']}]");
+    namespace.patch(
+        "region/west",
+        "databases: [{name: shop, host: database, credentialsSecret: database, rules: ['shop.users=user:{id}']}]",
+    );
     namespace.await_reason::<Region>("west", "Ready", "Following");
     let position = || namespace.get::<Region>("west")?.status?.databases.pop()?.position;
     let start = position().expect("the status has a position");
@@ -63,11 +87,18 @@ fn an_update_in_sql_removes_the_key_from_two_clusters() {
         }
         cause();
         for (client, _) in &mut clients {
-            namespace.eventually("both keys are gone", || (client.get("user:1").is_none() && client.get("feed:7").is_none()).then_some(()));
+            namespace.eventually("both keys are gone", || {
+                (client.get("user:1").is_none() && client.get("feed:7").is_none()).then_some(())
+            });
             assert_eq!(client.get("user:2").as_deref(), Some("cached"));
         }
     };
-    removed_by(&|| drop(sql(&namespace, "UPDATE shop.users /* cistern:invalidate feed:7 */ SET name = 'new' WHERE id = 1").expect("SQL runs")));
+    removed_by(&|| {
+        drop(
+            sql(&namespace, "UPDATE shop.users /* cistern:invalidate feed:7 */ SET name = 'new' WHERE id = 1")
+                .expect("SQL runs"),
+        )
+    });
     namespace.eventually("the status shows the new position", || position().filter(|now| *now != start));
     removed_by(&|| drop(plugin(&namespace, &["replay", "west", "--from", &start]).expect("the replay starts")));
 }

@@ -20,7 +20,9 @@ fn the_example_serves_a_stock_client_and_survives_a_crash_a_deleted_pod_and_a_ha
 
     let (mut client, forward) = namespace.connect("west-a");
     let mut python = Command::new(tool("cistern-python"));
-    python.arg(repository().join("e2e/tests/kind/pymemcache_client.py")).args(["127.0.0.1", &forward.address.port().to_string()]);
+    python
+        .arg(repository().join("e2e/tests/kind/pymemcache_client.py"))
+        .args(["127.0.0.1", &forward.address.port().to_string()]);
     assert!(python.status().expect("Python starts").success());
 
     let traffic = namespace.start_traffic(&namespace.traffic_for("west-a"), None);
@@ -49,6 +51,7 @@ fn the_example_serves_a_stock_client_and_survives_a_crash_a_deleted_pod_and_a_ha
     let report = traffic.assert_flawless();
     eprintln!("{} reads, {} writes, longest staleness {} ms", report.reads, report.writes, report.longest_staleness_ms);
 
-    let story = namespace.events(MAIN).into_iter().filter(|(_, note)| note.starts_with("Slot 2 ")).map(|(reason, _)| reason);
+    let story =
+        namespace.events(MAIN).into_iter().filter(|(_, note)| note.starts_with("Slot 2 ")).map(|(reason, _)| reason);
     assert_eq!(story.collect::<Vec<_>>(), ["SlotUp", "SlotDown", "PodReplaced", "SlotUp"]);
 }

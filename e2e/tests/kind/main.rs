@@ -11,6 +11,7 @@ mod planned;
 mod plugin;
 mod pools;
 mod remediation;
+mod security;
 mod siblings;
 
 use std::sync::{Once, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -59,7 +60,8 @@ fn manifest(kind: &str, name: &str, spec: &str) -> String {
 /// The first of `PREFIX0`, `PREFIX1` and so on that a router sends to this slot.
 fn key_in(client: &mut cistern_harness::Client, prefix: &str, pool: &str, slot: usize) -> String {
     let mut keys = (0..1000).map(|number| format!("{prefix}{number}"));
-    keys.find(|key| client.list(&format!("cistern route {key}"))[0].contains(&format!("pool={pool} slot={slot} "))).expect("a key for the slot")
+    keys.find(|key| client.list(&format!("cistern route {key}"))[0].contains(&format!("pool={pool} slot={slot} ")))
+        .expect("a key for the slot")
 }
 
 /// What a router makes of a key's first slot: `serving`, `down`, `owed` or `unreachable`.

@@ -45,7 +45,10 @@ fn manifests_apply_in_any_order_and_deleting_them_leaves_nothing_behind() {
     let namespace = Namespace::new("order");
     let name = "a-name-that-is-as-long-as-one-can-be-made";
     let name = &name[..40];
-    namespace.apply(&(manifest("Pool", name, &format!("type: Wildcard, cluster: {name}")) + &manifest("Warmup", "w", &format!("cluster: {name}, from: b"))));
+    namespace.apply(
+        &(manifest("Pool", name, &format!("type: Wildcard, cluster: {name}"))
+            + &manifest("Warmup", "w", &format!("cluster: {name}, from: b"))),
+    );
     assert!(namespace.await_reason::<Pool>(name, "Ready", "ClusterNotFound").contains(name));
     namespace.apply(&manifest("FrontendCluster", name, "region: east, routers: {replicas: 1}"));
     assert!(namespace.await_reason::<FrontendCluster>(name, "Ready", "RegionNotFound").contains("Region east"));

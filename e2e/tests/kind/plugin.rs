@@ -65,6 +65,7 @@ fn the_plugin_shows_and_changes_a_running_cluster() {
     let contents = String::from_utf8_lossy(&std::fs::read(&bundle).expect("the bundle")).into_owned();
     std::fs::remove_file(bundle).expect("the bundle");
     assert!(["SlotFenced", "published a server map", "following etcd"].iter().all(|part| contents.contains(part)));
-    let secrets = [secret(SYSTEM, "cistern-operator", "seed"), secret(&namespace.name, "cistern-credentials", "etcd-password")];
+    let secrets =
+        [secret(SYSTEM, "cistern-operator", "seed"), secret(&namespace.name, "cistern-credentials", "etcd-password")];
     assert!(secrets.iter().all(|secret| !contents.contains(secret)));
 }

@@ -15,7 +15,9 @@ fn a_hiccup_keeps_the_contents_and_a_fenced_or_paused_slot_keeps_its_pod() {
     let mut miss_a_write = |out: &dyn Fn(), state, back: &dyn Fn()| {
         assert_eq!([client.set(&kept, "warm"), client.set(&changed, "old")], ["STORED"; 2]);
         out();
-        namespace.eventually("the slot is out", || namespace.slot_is(MAIN, 0, state).filter(|_| state_at(&mut client, &kept) == "down"));
+        namespace.eventually("the slot is out", || {
+            namespace.slot_is(MAIN, 0, state).filter(|_| state_at(&mut client, &kept) == "down")
+        });
         assert_eq!(client.ask(&format!("delete {changed}")), "NOT_FOUND");
         back();
         namespace.await_ready();
@@ -25,7 +27,9 @@ fn a_hiccup_keeps_the_contents_and_a_fenced_or_paused_slot_keeps_its_pod() {
     };
     let signal = |signal| _ = namespace.signal(&before.pod, signal);
     miss_a_write(&|| signal("stop"), SlotState::Down, &|| signal("cont"));
-    miss_a_write(&|| namespace.patch(&pool, "fenced: [0]"), SlotState::Fenced, &|| namespace.patch(&pool, "fenced: []"));
+    miss_a_write(&|| namespace.patch(&pool, "fenced: [0]"), SlotState::Fenced, &|| {
+        namespace.patch(&pool, "fenced: []")
+    });
 
     namespace.patch(&pool, "paused: true, nodes: 4");
     assert!(namespace.await_reason::<Pool>(MAIN, "Progressing", "Changing").contains("the pool is paused"));
@@ -49,16 +53,25 @@ fn a_crash_loop_gets_a_new_pod_and_a_pod_that_cannot_run_says_why_until_its_spec
     for _ in 0..2 {
         let slot = namespace.slot(MAIN, 0);
         namespace.signal(&slot.pod, "kill");
-        namespace.eventually("the slot is back", || namespace.slot_is(MAIN, 0, SlotState::Up).filter(|now| now.identity != slot.identity));
+        namespace.eventually("the slot is back", || {
+            namespace.slot_is(MAIN, 0, SlotState::Up).filter(|now| now.identity != slot.identity)
+        });
     }
     assert_ne!(namespace.slot(MAIN, 0).pod, first);
 
-    namespace.apply(&manifest("Pool", "picky", "type: Dedicated, cluster: west-a, prefixes: ['p:'], nodeSelector: {disk: golden}"));
+    namespace.apply(&manifest(
+        "Pool",
+        "picky",
+        "type: Dedicated, cluster: west-a, prefixes: ['p:'], nodeSelector: {disk: golden}",
+    ));
     assert!(namespace.await_reason::<Pool>("picky", "Ready", "Unschedulable").contains("node affinity/selector"));
     // The memory file takes all of its space at the start, which this limit does not allow.
     namespace.patch("pool/picky", "nodeSelector: null, resources: {limits: {memory: 32Mi}}");
     namespace.eventually("the pod is killed for its memory, and replaced", || {
-        namespace.events("picky").into_iter().find(|(reason, note)| reason == "PodReplaced" && note.contains("its process has exited"))
+        namespace
+            .events("picky")
+            .into_iter()
+            .find(|(reason, note)| reason == "PodReplaced" && note.contains("its process has exited"))
     });
     namespace.patch("pool/picky", "resources: null");
     namespace.await_ready();

@@ -18,7 +18,9 @@ fn store_items(client: &mut Client) {
 }
 
 fn misses(client: &mut Client) -> usize {
-    ITEMS - client.list(&format!("get{}", String::from_iter((0..ITEMS).map(|number| format!(" item:{number}"))))).len() / 2
+    ITEMS
+        - client.list(&format!("get{}", String::from_iter((0..ITEMS).map(|number| format!(" item:{number}"))))).len()
+            / 2
 }
 
 fn cluster(name: &str, settings: &str) -> String {
@@ -43,15 +45,25 @@ fn the_second_example_warms_from_the_first_and_shares_its_regional_pool() {
     let missed = misses(&mut cold);
     eprintln!("the new cluster missed {missed} of {ITEMS} first reads");
     assert!(missed * 10 <= ITEMS);
-    assert!(cold.ask("mg item:1 f t").strip_prefix("HD f7 t").is_some_and(|ttl| (400..=600).contains(&ttl.parse().unwrap_or(0))));
+    assert!(
+        cold.ask("mg item:1 f t")
+            .strip_prefix("HD f7 t")
+            .is_some_and(|ttl| (400..=600).contains(&ttl.parse().unwrap_or(0)))
+    );
     assert_eq!([cold.ask("delete item:2"), cold.ask("add item:2 0 0 1\r\nx")], ["DELETED", "NOT_STORED"]);
     assert_eq!([warm.get("item:2"), cold.get("item:2")], [None, None]);
     assert_eq!(warm.set("album:1", "shared"), "STORED");
     assert!(cold.list("cistern route album:1")[0].contains("pool=west-shared"));
 
     // Those reads fill one window, and an idle cluster adds none.
-    assert_eq!(namespace.get::<Warmup>("west-b").and_then(|warmup| warmup.status).map(|status| status.phase), Some(WarmupPhase::Warming));
-    let traffic = namespace.start_traffic(&Config { keys: 100, set_share: 0.0, write_share: 0.01, ..namespace.traffic_for("west-b") }, None);
+    assert_eq!(
+        namespace.get::<Warmup>("west-b").and_then(|warmup| warmup.status).map(|status| status.phase),
+        Some(WarmupPhase::Warming)
+    );
+    let traffic = namespace.start_traffic(
+        &Config { keys: 100, set_share: 0.0, write_share: 0.01, ..namespace.traffic_for("west-b") },
+        None,
+    );
     let _source = namespace.start_traffic(&Config { clients: 1, ..namespace.traffic_for("west-a") }, None);
     namespace.kubectl(&["wait", "--for=condition=Complete", "warmup/west-b", "--timeout=180s"]);
     namespace.await_reason::<Warmup>("west-b", "Complete", "HitRateLevelledOff");
@@ -76,7 +88,8 @@ fn without_a_warm_up_every_first_read_misses_and_a_prefill_copies_with_no_reads_
     assert_eq!((misses(&mut cold), namespace.list::<Warmup>("").len()), (ITEMS, 0));
 
     namespace.apply(&manifest("Warmup", "fill", "cluster: west-b, prefill: {itemsPerSecond: 2000}"));
-    namespace.eventually("the prefill ends", || namespace.get::<Warmup>("fill")?.status.filter(|status| status.prefilled));
+    namespace
+        .eventually("the prefill ends", || namespace.get::<Warmup>("fill")?.status.filter(|status| status.prefilled));
     namespace.patch("warmup/fill", "stop: true");
     namespace.await_reason::<Warmup>("fill", "Complete", "Stopped");
     namespace.eventually("the routers stop copying", || (cold.list("cistern route item:1").len() == 1).then_some(()));
@@ -85,8 +98,13 @@ fn without_a_warm_up_every_first_read_misses_and_a_prefill_copies_with_no_reads_
 
 /// Ends the automatic warm-up that the cluster must have.
 fn finish_warm_up(namespace: &Namespace, cluster: &str) {
-    let open = |warmup: &Warmup| warmup.spec.cluster == cluster && warmup.status.as_ref().is_some_and(|status| status.phase == WarmupPhase::Warming);
-    let warmup = namespace.eventually("a warm-up has started by itself", || namespace.list::<Warmup>("cistern.dev/automatic").into_iter().find(open));
+    let open = |warmup: &Warmup| {
+        warmup.spec.cluster == cluster
+            && warmup.status.as_ref().is_some_and(|status| status.phase == WarmupPhase::Warming)
+    };
+    let warmup = namespace.eventually("a warm-up has started by itself", || {
+        namespace.list::<Warmup>("cistern.dev/automatic").into_iter().find(open)
+    });
     namespace.patch(&format!("warmup/{}", warmup.name_any()), "stop: true");
     namespace.await_reason::<FrontendCluster>(cluster, "InService", "OwnPools");
 }
@@ -106,7 +124,13 @@ fn a_drained_or_failed_cluster_leads_to_its_sibling_and_comes_back_emptied_throu
     namespace.patch("frontendcluster/west-b", "drained: true");
     namespace.await_reason::<FrontendCluster>("west-b", "InService", "Drained");
     namespace.patch("frontendcluster/west-b", "routers: {replicas: 0}");
-    namespace.kubectl(&["wait", "--for=delete", "pods", "--selector=cistern.dev/cluster=west-b,app.kubernetes.io/component=router", "--timeout=60s"]);
+    namespace.kubectl(&[
+        "wait",
+        "--for=delete",
+        "pods",
+        "--selector=cistern.dev/cluster=west-b,app.kubernetes.io/component=router",
+        "--timeout=60s",
+    ]);
     traffic.assert_flawless();
     assert_eq!(misses(&mut namespace.connect("west-b").0), 0);
     namespace.patch("frontendcluster/west-b", "drained: false, routers: {replicas: 1}");

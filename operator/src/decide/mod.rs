@@ -59,8 +59,19 @@ impl Round<'_> {
 
     /// Tells of something that happened to a resource. The notice can be added to.
     fn tell<K: Resource<DynamicType = ()>>(&mut self, about: &K, reason: &'static str, message: String) -> &mut Notice {
-        let kind = ["Region", "FrontendCluster", "Pool", "Warmup"].into_iter().find(|kind| *kind == K::kind(&())).unwrap_or_default();
-        self.notices.push(Notice { kind, name: about.name_any(), warning: false, reason, message, pod: None, at: self.time() });
+        let kind = ["Region", "FrontendCluster", "Pool", "Warmup"]
+            .into_iter()
+            .find(|kind| *kind == K::kind(&()))
+            .unwrap_or_default();
+        self.notices.push(Notice {
+            kind,
+            name: about.name_any(),
+            warning: false,
+            reason,
+            message,
+            pod: None,
+            at: self.time(),
+        });
         self.notices.last_mut().expect("a notice was just added")
     }
 

@@ -22,16 +22,24 @@ pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, region: &Regi
     let (observed, generation) = (round.observed, region.metadata.generation);
     let mut status = region.status.clone().unwrap_or_default();
     status.observed_generation = generation;
-    status.clusters = Some(resources.clusters.iter().filter(|cluster| cluster.spec.region == region.name_any()).count() as u32);
+    status.clusters =
+        Some(resources.clusters.iter().filter(|cluster| cluster.spec.region == region.name_any()).count() as u32);
     status.databases = region.spec.databases.iter().map(|database| progress(round, region, database)).collect();
 
-    let obstacle = region.spec.databases.iter().zip(&status.databases).find_map(|(spec, status)| obstacle(region, spec, status, observed));
+    let obstacle = region
+        .spec
+        .databases
+        .iter()
+        .zip(&status.databases)
+        .find_map(|(spec, status)| obstacle(region, spec, status, observed));
     let fine = match region.spec.databases.len() {
         0 => ("Accepted", "The region has no databases to follow.".to_owned()),
         _ => ("Following", "Every invalidator is following its database.".to_owned()),
     };
     let mut conditions = Conditions { list: &mut status.conditions, generation, now: observed.now };
-    if let (true, Some((reason @ "InvalidatorFailing", message))) = (conditions.unless("Ready", obstacle.clone(), fine), obstacle) {
+    if let (true, Some((reason @ "InvalidatorFailing", message))) =
+        (conditions.unless("Ready", obstacle.clone(), fine), obstacle)
+    {
         round.warn(region, reason, message);
     }
     status
@@ -39,17 +47,32 @@ pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, region: &Regi
 
 fn progress(round: &Round<'_>, region: &Region, database: &Database) -> DatabaseStatus {
     let stored = region.status.iter().flat_map(|status| &status.databases).find(|old| old.name == database.name);
-    let old = stored.cloned().unwrap_or_else(|| DatabaseStatus { name: database.name.clone(), ..DatabaseStatus::default() });
+    let old =
+        stored.cloned().unwrap_or_else(|| DatabaseStatus { name: database.name.clone(), ..DatabaseStatus::default() });
     let id = InvalidatorId { region: region.name_any(), database: database.name.clone() };
-    let Some(record) = round.observed.current_etcd().and_then(|etcd| etcd.invalidators.get(&id)).cloned() else { return old };
-    let new = DatabaseStatus { position: record.position, lag_ms: record.lag_ms, error: record.error, replayed: record.replayed, ..old.clone() };
-    let urgent = (&new.error, &new.replayed, new.position.is_some()) != (&old.error, &old.replayed, old.position.is_some());
+    let Some(record) = round.observed.current_etcd().and_then(|etcd| etcd.invalidators.get(&id)).cloned() else {
+        return old;
+    };
+    let new = DatabaseStatus {
+        position: record.position,
+        lag_ms: record.lag_ms,
+        error: record.error,
+        replayed: record.replayed,
+        ..old.clone()
+    };
+    let urgent =
+        (&new.error, &new.replayed, new.position.is_some()) != (&old.error, &old.replayed, old.position.is_some());
     let due = new != old && (urgent || age(round.observed.now, old.updated_at.as_ref()) >= REFRESH);
     if due { DatabaseStatus { updated_at: Some(round.time()), ..new } } else { old }
 }
 
 fn obstacle(region: &Region, database: &Database, status: &DatabaseStatus, observed: &Observed) -> Option<Why> {
     let (name, deployment) = (&database.name, invalidator_name(region, database));
+    if let Some((rule, error)) =
+        database.rules.iter().find_map(|rule| Some((rule, cistern_invalidator::rule::check(rule).err()?)))
+    {
+        return Some(("BadRule", format!("Database {name} has the rule {rule:?}: {error}")));
+    }
     if let Some(refusal) = observed.refusals.get(&deployment) {
         return Some(("Refused", format!("Kubernetes refuses Deployment {deployment}: {refusal}")));
     }
@@ -59,6 +82,9 @@ fn obstacle(region: &Region, database: &Database, status: &DatabaseStatus, obser
     let running = observed.rollouts.get(&deployment).is_some_and(|rollout| rollout.ready > 0 && rollout.settled);
     (!running || status.position.is_none()).then(|| {
         let secret = &database.credentials_secret;
-        ("InvalidatorStarting", format!("The invalidator of database {name} is not running yet. It needs the Secret {secret}."))
+        (
+            "InvalidatorStarting",
+            format!("The invalidator of database {name} is not running yet. It needs the Secret {secret}."),
+        )
     })
 }

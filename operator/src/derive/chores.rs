@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use cistern_crds::{FrontendCluster, Membership, Phase, Pool, Service, Slot, SlotState};
+use cistern_crds::{FrontendCluster, Membership, Phase, Pool, PoolType, Service, Slot, SlotState};
 use cistern_servermap::{Incarnation, Side, SlotId};
 use kube::ResourceExt;
 
@@ -16,7 +16,7 @@ pub fn wanted(resources: &Resources, observed: &Observed) -> BTreeSet<Chore> {
     let mut chores = BTreeSet::from_iter(orphans(resources, observed).into_iter().filter_map(|orphan| orphan.reset));
     // A router on an earlier map could still read or fill what these remove.
     if map::is_acknowledged(resources, observed) {
-        chores.extend(resources.pools.iter().flat_map(|pool| dropping(resources, pool)).flatten());
+        chores.extend(resources.pools.iter().flat_map(|pool| dropping(resources, pool, observed)).flatten());
         chores.extend(resources.active_clusters().flat_map(|cluster| emptying(resources, cluster)).flatten());
     }
     chores
@@ -35,8 +35,10 @@ fn chore(slot: &Slot, command: &str, occasion: impl std::fmt::Display) -> Option
 }
 
 /// What the old owners of a pool's moved keys must do before the change is over.
-pub fn dropping(resources: &Resources, pool: &Pool) -> Vec<Option<Chore>> {
-    let Some((status, change)) = pool.status.as_ref().and_then(|status| Some((status, status.change.as_ref()?))) else { return Vec::new() };
+pub fn dropping(resources: &Resources, pool: &Pool, observed: &Observed) -> Vec<Option<Chore>> {
+    let Some((status, change)) = pool.status.as_ref().and_then(|status| Some((status, status.change.as_ref()?))) else {
+        return Vec::new();
+    };
     if change.phase != Phase::Dropping {
         return Vec::new();
     }
@@ -46,15 +48,32 @@ pub fn dropping(resources: &Resources, pool: &Pool) -> Vec<Option<Chore>> {
     let (copies, slots) = (pool.spec.copies(), count(Membership::Leaving));
     let mut chores = Vec::new();
     if slots > count(Membership::Joining) {
-        let retain = |slot: &Slot| chore(slot, &format!("cistern retain {} {}", slot.number / copies, slots / copies), occasion);
+        let retain =
+            |slot: &Slot| chore(slot, &format!("cistern retain {} {}", slot.number / copies, slots / copies), occasion);
         chores.extend(staying(pool).filter_map(retain));
+    }
+
+    // A key that left a slot and came back during one outage would find its old gutter entry, which starts with the
+    // outage's name.
+    let gutters = || {
+        resources
+            .pools_in(resources.region_of(pool))
+            .filter(|pool| pool.spec.kind == PoolType::Gutter)
+            .flat_map(staying)
+    };
+    for outage in observed.etcd.iter().flat_map(|etcd| etcd.live.outages.values()) {
+        chores
+            .extend(gutters().filter_map(|slot| chore(slot, &format!("cistern drop {:016x}", outage.name), occasion)));
     }
 
     let both = map::with_both_sides(resources);
     for prefix in status.prefixes.iter().chain(&change.prefixes).flatten() {
         for cluster in resources.users_of(pool).filter_map(|cluster| both.cluster(&cluster.name_any())) {
-            let [before, after] = [Side::Before, Side::After].map(|side| both.pool_for(cluster, side, prefix.as_bytes()));
-            let Some((loser, kept)) = before.filter(|_| before != after).and_then(|loser| Some((loser, loser.layout_on(Side::After)?))) else {
+            let [before, after] =
+                [Side::Before, Side::After].map(|side| both.pool_for(cluster, side, prefix.as_bytes()));
+            let Some((loser, kept)) =
+                before.filter(|_| before != after).and_then(|loser| Some((loser, loser.layout_on(Side::After)?)))
+            else {
                 continue;
             };
             let longer = kept.prefixes.iter().filter(|kept| kept.len() > prefix.len() && kept.starts_with(prefix));
@@ -68,7 +87,9 @@ pub fn dropping(resources: &Resources, pool: &Pool) -> Vec<Option<Chore>> {
 
 /// The resets of a cluster that missed invalidations while it was out of service.
 pub fn emptying(resources: &Resources, cluster: &FrontendCluster) -> Vec<Option<Chore>> {
-    let Some(status) = cluster.status.as_ref().filter(|status| status.service == Some(Service::Emptying)) else { return Vec::new() };
+    let Some(status) = cluster.status.as_ref().filter(|status| status.service == Some(Service::Emptying)) else {
+        return Vec::new();
+    };
     let occasion = map::job_number(status.since.as_ref());
     resources.pools_of(cluster).flat_map(slots_of).filter_map(|slot| chore(slot, RESET, occasion)).collect()
 }

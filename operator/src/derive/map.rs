@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use cistern_crds::{self as crds, FrontendCluster, Membership, PoolType, Service, SlotState, WarmupPhase};
 use cistern_servermap::etcd::LEASE_TTL;
-use cistern_servermap::{Change, Cluster, Handover, Layout, Phase, Pool, Prefill, Replication, ServerMap, Slot, Strategy};
+use cistern_servermap::{
+    Change, Cluster, Handover, Layout, Phase, Pool, Prefill, Replication, ServerMap, Slot, Strategy,
+};
 use kube::ResourceExt;
 
 use crate::model::{EtcdView, Observed, Resources, scope_of};
@@ -41,7 +43,9 @@ pub fn roll_call_is_over(etcd: &EtcdView) -> bool {
 
 /// Whether every router uses the map that the statuses describe, and has finished its requests on earlier ones.
 pub fn is_acknowledged(resources: &Resources, observed: &Observed) -> bool {
-    let Some((etcd, map)) = observed.current_etcd().and_then(|etcd| Some((etcd, etcd.map.as_ref()?))) else { return false };
+    let Some((etcd, map)) = observed.current_etcd().and_then(|etcd| Some((etcd, etcd.map.as_ref()?))) else {
+        return false;
+    };
     let present = |name: &String| etcd.live.routers.values().any(|router| router.name == *name);
     (roll_call_is_over(etcd) || observed.ready_routers.iter().all(present))
         && etcd.live.routers.values().all(|router| router.epoch >= map.epoch)
@@ -57,7 +61,10 @@ fn cluster_entry(resources: &Resources, cluster: &FrontendCluster) -> Cluster {
     let name = cluster.name_any();
     let is_guest = |other: &&FrontendCluster| {
         let status = other.status.as_ref();
-        status.is_some_and(|status| status.sibling.as_ref() == Some(&name) && matches!(status.service, Some(Service::Drained | Service::Recalling)))
+        status.is_some_and(|status| {
+            status.sibling.as_ref() == Some(&name)
+                && matches!(status.service, Some(Service::Drained | Service::Recalling))
+        })
     };
     let guests = resources.active_clusters().filter(is_guest).map(ResourceExt::name_any).collect();
     Cluster { region: cluster.spec.region.clone(), handover: handover(resources, cluster), guests, name }
@@ -75,12 +82,19 @@ fn handover(resources: &Resources, cluster: &FrontendCluster) -> Option<Handover
     };
     let warming = |warmup: &&crds::Warmup| {
         let status = warmup.status.as_ref();
-        warmup.spec.cluster == cluster.name_any() && status.is_some_and(|status| status.phase == WarmupPhase::Warming && !status.prefilled)
+        warmup.spec.cluster == cluster.name_any()
+            && status.is_some_and(|status| status.phase == WarmupPhase::Warming && !status.prefilled)
     };
     // A prefill has nowhere to put items until the cluster's pools are in the map.
     let has_pools = resources.main_slots_of(cluster).next().is_some();
-    let rate = resources.warmups.iter().filter(warming).find_map(|warmup| warmup.spec.prefill).filter(|_| phase == Phase::Copying && has_pools);
-    let prefill = rate.map(|rate| Prefill { job: job_number(status.since.as_ref()), items_per_second: rate.items_per_second });
+    let rate = resources
+        .warmups
+        .iter()
+        .filter(warming)
+        .find_map(|warmup| warmup.spec.prefill)
+        .filter(|_| phase == Phase::Copying && has_pools);
+    let prefill =
+        rate.map(|rate| Prefill { job: job_number(status.since.as_ref()), items_per_second: rate.items_per_second });
     Some(Handover { from, phase, prefill })
 }
 
@@ -88,7 +102,8 @@ fn handover(resources: &Resources, cluster: &FrontendCluster) -> Option<Handover
 fn is_stranded(resources: &Resources, cluster: Option<&str>) -> bool {
     cluster.and_then(|name| resources.active_cluster(name)).is_some_and(|cluster| {
         let service = cluster.status.as_ref().and_then(|status| status.service);
-        matches!(service, Some(Service::Drained | Service::Recalling | Service::Emptying)) && handover(resources, cluster).is_none()
+        matches!(service, Some(Service::Drained | Service::Recalling | Service::Emptying))
+            && handover(resources, cluster).is_none()
     })
 }
 
@@ -96,7 +111,8 @@ fn pool_entry(resources: &Resources, pool: &crds::Pool, both_sides: bool) -> Opt
     let (spec, status) = (&pool.spec, pool.status.as_ref()?);
     let usable = !is_stranded(resources, spec.cluster.as_deref());
     let layout = |prefixes: &Option<Vec<String>>, without| {
-        let slots = status.slots.iter().filter(|slot| slot.membership != Some(without)).map(|slot| slot_entry(slot, usable));
+        let slots =
+            status.slots.iter().filter(|slot| slot.membership != Some(without)).map(|slot| slot_entry(slot, usable));
         Some(Layout { prefixes: prefixes.clone()?, slots: slots.collect() })
     };
     let before = layout(&status.prefixes, Membership::Joining);
@@ -105,13 +121,16 @@ fn pool_entry(resources: &Resources, pool: &crds::Pool, both_sides: bool) -> Opt
         Some(change) => {
             let to = layout(&change.prefixes, Membership::Leaving);
             let copies = change.phase == crds::Phase::Copying && spec.kind != PoolType::Gutter;
-            let prefill = copies.then(|| Prefill { job: job_number(Some(&change.since)), items_per_second: MOVED_ITEMS_PER_SECOND });
+            let prefill = copies
+                .then(|| Prefill { job: job_number(Some(&change.since)), items_per_second: MOVED_ITEMS_PER_SECOND });
             match change.phase {
                 crds::Phase::Preparing => (before, None),
                 crds::Phase::Dropping if !both_sides => (to, None),
                 crds::Phase::Announced => (before, Some(Change { phase: Phase::Announced, to, prefill })),
                 crds::Phase::Copying => (before, Some(Change { phase: Phase::Copying, to, prefill })),
-                crds::Phase::Moved | crds::Phase::Dropping => (before, Some(Change { phase: Phase::Moved, to, prefill })),
+                crds::Phase::Moved | crds::Phase::Dropping => {
+                    (before, Some(Change { phase: Phase::Moved, to, prefill }))
+                }
             }
         }
     };
@@ -120,7 +139,9 @@ fn pool_entry(resources: &Resources, pool: &crds::Pool, both_sides: bool) -> Opt
         name: pool.name_any(),
         scope: scope_of(pool),
         gutter_ttl: (spec.kind == PoolType::Gutter).then_some(max_ttl.as_secs() as u32),
-        replication: spec.replication.map(|replication| Replication { copies: replication.copies, strategy: strategy(replication.strategy) }),
+        replication: spec
+            .replication
+            .map(|replication| Replication { copies: replication.copies, strategy: strategy(replication.strategy) }),
         lease_wait_ms: spec.transparent_leases.then(|| spec.lease_wait.duration().as_millis() as u32),
         item_limit: spec.max_item_size.bytes() as u32,
         layout,

@@ -20,22 +20,31 @@ pub enum PodStep<'a> {
     /// Change the image in place, which keeps the pod's memory volume.
     Upgrade(&'a Slot),
     /// A pod that does not answer is deleted with no grace, since its kubelet may never confirm.
-    Delete { pod: &'a str, at_once: bool },
+    Delete {
+        pod: &'a str,
+        at_once: bool,
+    },
 }
 
 pub fn steps<'a>(resources: &'a Resources, observed: &'a Observed) -> Vec<PodStep<'a>> {
     let mut steps = Vec::new();
     for pool in resources.pools.iter().filter(|pool| pool.status.is_some()) {
-        let (name, held_back) = (pool.name_any(), waits_for_gutter(resources, pool, observed));
+        let (name, abandoned) =
+            (pool.name_any(), pool.metadata.deletion_timestamp.is_some() || resources.security_of(pool).is_none());
+        let held_back = abandoned || waits_for_gutter(resources, pool, observed);
         for slot in slots_of(pool) {
             match observed.pods.get(&slot.pod) {
-                None if !slot.launched && !held_back && pool.metadata.deletion_timestamp.is_none() => steps.push(PodStep::Create(pool, slot)),
-                Some(pod) if pod.image != slot.image && pod.state != PodState::Terminating => steps.push(PodStep::Upgrade(slot)),
+                None if !slot.launched && !held_back => steps.push(PodStep::Create(pool, slot)),
+                Some(pod) if pod.image != slot.image && pod.state != PodState::Terminating => {
+                    steps.push(PodStep::Upgrade(slot))
+                }
                 _ => {}
             }
         }
         let wanted = BTreeSet::from_iter(slots_of(pool).iter().map(|slot| &slot.pod));
-        for (pod, view) in observed.pods.iter().filter(|(pod, view)| view.pool.as_ref() == Some(&name) && !wanted.contains(pod)) {
+        for (pod, view) in
+            observed.pods.iter().filter(|(pod, view)| view.pool.as_ref() == Some(&name) && !wanted.contains(pod))
+        {
             if view.state != PodState::Terminating {
                 let at_once = observed.health.get(pod).is_none_or(|health| health.failures > 0);
                 steps.push(PodStep::Delete { pod, at_once });

@@ -55,8 +55,23 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(config: Arc<Config>, namespace: String, credentials: Credentials, mandate: Arc<Mandate>, changed: Arc<Notify>) -> Self {
-        Self { orders: watch::Sender::default(), config, namespace, credentials, mandate, changed, seen: Mutex::default(), term: Mutex::default() }
+    pub fn new(
+        config: Arc<Config>,
+        namespace: String,
+        credentials: Credentials,
+        mandate: Arc<Mandate>,
+        changed: Arc<Notify>,
+    ) -> Self {
+        Self {
+            orders: watch::Sender::default(),
+            config,
+            namespace,
+            credentials,
+            mandate,
+            changed,
+            seen: Mutex::default(),
+            term: Mutex::default(),
+        }
     }
 
     /// What was last seen, and why etcd cannot be reached if that has lasted.
@@ -64,8 +79,13 @@ impl Follower {
         let seen = self.seen.lock();
         let aged = |view: &EtcdView| {
             let age = |name| seen.outages.get(name).map_or(Duration::ZERO, Instant::elapsed);
-            let outage_ages = view.live.outages.iter().map(|(slot, outage)| (slot.clone(), age(&outage.name))).collect();
-            EtcdView { age: seen.origin.map_or(Duration::ZERO, |(_, since)| since.elapsed()), outage_ages, ..view.clone() }
+            let outage_ages =
+                view.live.outages.iter().map(|(slot, outage)| (slot.clone(), age(&outage.name))).collect();
+            EtcdView {
+                age: seen.origin.map_or(Duration::ZERO, |(_, since)| since.elapsed()),
+                outage_ages,
+                ..view.clone()
+            }
         };
         let trouble = seen.trouble.as_ref().filter(|(since, _)| since.elapsed() >= UNREACHABLE_AFTER);
         (seen.view.as_ref().map(aged), trouble.map(|(_, error)| error.clone()))
@@ -127,18 +147,26 @@ impl Follower {
             seen.origin = Some((mirror.origin, Instant::now()));
         }
         seen.origin.iter_mut().for_each(|(origin, _)| *origin = mirror.origin);
-        let same = |old: &EtcdView| old.current && old.map == mirror.map && old.live == mirror.live && old.invalidators == *records;
+        let same = |old: &EtcdView| {
+            old.current && old.map == mirror.map && old.live == mirror.live && old.invalidators == *records
+        };
         if !seen.view.as_ref().is_some_and(same) {
             let began = |name| seen.outages.get(&name).copied().unwrap_or_else(Instant::now);
             seen.outages = mirror.live.outages.values().map(|outage| (outage.name, began(outage.name))).collect();
             let (map, live) = (mirror.map.clone(), mirror.live.clone());
-            seen.view = Some(EtcdView { current: true, map, live, invalidators: records.clone(), ..EtcdView::default() });
+            seen.view =
+                Some(EtcdView { current: true, map, live, invalidators: records.clone(), ..EtcdView::default() });
             self.changed.notify_one();
         }
     }
 
     /// Returns whether the namespace has been erased.
-    async fn obey(&self, mirror: &mut Mirror, orders: Orders, records: &mut BTreeMap<InvalidatorId, InvalidatorRecord>) -> Result<bool, Error> {
+    async fn obey(
+        &self,
+        mirror: &mut Mirror,
+        orders: Orders,
+        records: &mut BTreeMap<InvalidatorId, InvalidatorRecord>,
+    ) -> Result<bool, Error> {
         if !self.mandate.holds() {
             return Ok(false);
         }
@@ -162,13 +190,15 @@ impl Follower {
             }
         }
 
-        for (slot, debtor) in orders.forgivable.iter().filter(|(slot, debtor)| mirror.live.owes(*debtor, slot)).cloned().collect::<Vec<_>>() {
+        for (slot, debtor) in orders
+            .forgivable
+            .iter()
+            .filter(|(slot, debtor)| mirror.live.owes(*debtor, slot))
+            .cloned()
+            .collect::<Vec<_>>()
+        {
             mirror.forgive_debt(&slot, debtor).await?;
             info!(namespace = self.namespace, %slot, %debtor, "cleared the debt of a router that is gone");
-        }
-        // A router may die between clearing the last debt and ending the outage.
-        for slot in mirror.live.outages.keys().cloned().collect::<Vec<_>>() {
-            mirror.end_outage(&slot).await?;
         }
         let client = &mut mirror.client();
         for (id, _) in records.extract_if(.., |id, _| !orders.invalidators.contains_key(id)).collect::<Vec<_>>() {

@@ -14,7 +14,9 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// Treats "it is so already" as success, which makes every step safe to repeat.
 async fn ensure<T>(step: impl Future<Output = Result<T, etcd_client::Error>>) -> Result<(), Error> {
     match timed(step).await {
-        Err(error) if !["already exists", "not found"].iter().any(|text| error.to_string().contains(text)) => Err(error),
+        Err(error) if !["already exists", "not found"].iter().any(|text| error.to_string().contains(text)) => {
+            Err(error)
+        }
         _ => Ok(()),
     }
 }

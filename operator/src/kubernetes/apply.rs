@@ -97,7 +97,12 @@ impl Applier {
         let secret = builder.secret()?;
         self.secret_checked = Some(Instant::now());
         if self.secret.as_ref().is_none_or(|(applied, at)| *applied != secret || at.elapsed() >= SECRET_INTERVAL) {
-            let applied = timed(self.api::<Secret>().patch(build::SECRET, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&secret))).await;
+            let applied = timed(self.api::<Secret>().patch(
+                build::SECRET,
+                &PatchParams::apply(MANAGER).force(),
+                &Patch::Apply(&secret),
+            ))
+            .await;
             self.secret = self.note(build::SECRET, applied).map(|_| (secret, Instant::now()));
         }
         Ok(())
@@ -114,9 +119,13 @@ impl Applier {
             PodStep::Upgrade(slot) => format!("upgrade {} {}", slot.pod, slot.image),
             PodStep::Delete { pod, .. } => format!("delete {pod}"),
         };
-        let steps: Vec<_> = pods::steps(resources, observed).into_iter().filter(|step| self.is_due(key(step))).take(PODS_PER_ROUND).collect();
+        let steps: Vec<_> = pods::steps(resources, observed)
+            .into_iter()
+            .filter(|step| self.is_due(key(step)))
+            .take(PODS_PER_ROUND)
+            .collect();
         let api = self.api::<Pod>();
-        let calls: Vec<_> = steps.into_iter().map(|step| call(&api, builder, step)).collect();
+        let calls: Vec<_> = steps.into_iter().map(|step| call(&api, builder, resources, step)).collect();
         let results: Vec<_> = futures::stream::iter(calls).buffer_unordered(PODS_AT_ONCE).collect().await;
         results.into_iter().for_each(|(name, result)| self.note(&name, result).unwrap_or(()));
     }
@@ -130,10 +139,13 @@ impl Applier {
             let (name, inputs) = (object.name_any(), object.annotations().get(INPUTS));
             let id = format!("{kind} {name}");
             let current = existing.get(&name).is_some_and(|found| {
-                found.inputs.as_ref() == inputs && *self.revisions.entry(id.clone()).or_insert_with(|| found.revision.clone()) == found.revision
+                found.inputs.as_ref() == inputs
+                    && *self.revisions.entry(id.clone()).or_insert_with(|| found.revision.clone()) == found.revision
             });
             if !current && !paused && self.is_due(format!("apply {id} {inputs:?}")) {
-                let applied = timed(self.api::<K>().patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object))).await;
+                let applied =
+                    timed(self.api::<K>().patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object)))
+                        .await;
                 if let Some(applied) = self.note(&name, applied) {
                     info!(namespace = self.namespace, %kind, name, "applied");
                     self.revisions.insert(id, views::revision(&applied));
@@ -150,9 +162,14 @@ impl Applier {
     }
 }
 
-async fn call(api: &Api<Pod>, builder: &Builder<'_>, step: PodStep<'_>) -> (String, Result<()>) {
+async fn call(api: &Api<Pod>, builder: &Builder<'_>, resources: &Resources, step: PodStep<'_>) -> (String, Result<()>) {
     match step {
-        PodStep::Create(pool, slot) => (slot.pod.clone(), timed(api.create(&PostParams::default(), &builder.node(pool, slot))).await.map(drop)),
+        PodStep::Create(pool, slot) => (
+            slot.pod.clone(),
+            timed(api.create(&PostParams::default(), &builder.node(pool, slot, resources.security_of(pool))))
+                .await
+                .map(drop),
+        ),
         PodStep::Upgrade(slot) => {
             let patch = Patch::Strategic(build::image_patch(&slot.image));
             (slot.pod.clone(), timed(api.patch(&slot.pod, &PatchParams::default(), &patch)).await.map(drop))

@@ -52,9 +52,22 @@ pub struct Caches {
     touched: Arc<Touched>,
 }
 
-pub trait Kind: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + DeserializeOwned + Debug + Send + Sync + 'static {}
+pub trait Kind:
+    Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + DeserializeOwned + Debug + Send + Sync + 'static
+{
+}
 
-impl<K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + DeserializeOwned + Debug + Send + Sync + 'static> Kind for K {}
+impl<
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+        + Clone
+        + DeserializeOwned
+        + Debug
+        + Send
+        + Sync
+        + 'static,
+> Kind for K
+{
+}
 
 struct Starter<'a> {
     client: &'a Client,
@@ -65,11 +78,18 @@ struct Starter<'a> {
 }
 
 impl Starter<'_> {
-    fn watch<K: Kind, V: Send + Sync + 'static>(&mut self, config: &watcher::Config, view: fn(K) -> V) -> Arc<Cache<V>> {
+    fn watch<K: Kind, V: Send + Sync + 'static>(
+        &mut self,
+        config: &watcher::Config,
+        view: fn(K) -> V,
+    ) -> Arc<Cache<V>> {
         let cache = Arc::new(Cache { namespaces: Mutex::default(), touched: self.touched.clone() });
-        let scopes: Vec<_> = if self.namespaces.is_empty() { vec![None] } else { self.namespaces.iter().cloned().map(Some).collect() };
+        let scopes: Vec<_> =
+            if self.namespaces.is_empty() { vec![None] } else { self.namespaces.iter().cloned().map(Some).collect() };
         for scope in scopes {
-            let api = scope.as_ref().map_or_else(|| Api::all(self.client.clone()), |name| Api::namespaced(self.client.clone(), name));
+            let api = scope
+                .as_ref()
+                .map_or_else(|| Api::all(self.client.clone()), |name| Api::namespaced(self.client.clone(), name));
             let (listed, waiter) = oneshot::channel();
             self.listed.push(waiter);
             self.tasks.spawn(cache.clone().follow(api, config.clone(), scope, view, listed));
@@ -126,12 +146,19 @@ fn version_of(object: &impl Resource) -> u64 {
 
 impl<V> Cache<V> {
     pub fn all(&self, namespace: &str) -> BTreeMap<String, Arc<V>> {
-        self.namespaces.lock().get(namespace).into_iter().flatten().map(|(name, entry)| (name.clone(), entry.value.clone())).collect()
+        self.namespaces
+            .lock()
+            .get(namespace)
+            .into_iter()
+            .flatten()
+            .map(|(name, entry)| (name.clone(), entry.value.clone()))
+            .collect()
     }
 
     /// Takes in an object, unless a later version is there. One that is not there is taken only if it `may_be_new`.
     fn put<K: Resource>(&self, object: K, view: fn(K) -> V, may_be_new: bool) {
-        let (namespace, name, version) = (object.namespace().unwrap_or_default(), object.name_any(), version_of(&object));
+        let (namespace, name, version) =
+            (object.namespace().unwrap_or_default(), object.name_any(), version_of(&object));
         let mut namespaces = self.namespaces.lock();
         let objects = namespaces.entry(namespace.clone()).or_default();
         if objects.get(&name).map_or(may_be_new, |old| old.version <= version) {
@@ -173,7 +200,9 @@ impl<V> Cache<V> {
         // One object that cannot be read stalls nothing, and its last good version stays in force.
         let take = |object: DeserializeGuard<K>| match object.0 {
             Ok(object) => self.put(object, view, true),
-            Err(invalid) => warn!(kind = %K::kind(&()), name = invalid.metadata.name, error = invalid.error, "cannot read an object"),
+            Err(invalid) => {
+                warn!(kind = %K::kind(&()), name = invalid.metadata.name, error = invalid.error, "cannot read an object")
+            }
         };
         while let Some(event) = events.next().await {
             match event {
@@ -184,7 +213,9 @@ impl<V> Cache<V> {
                 }
                 Ok(Event::InitDone) => {
                     let elsewhere = |namespace: &str| scope.as_ref().is_some_and(|scope| scope != namespace);
-                    self.retain(|namespace, name| elsewhere(namespace) || present.contains(&(namespace.to_owned(), name.to_owned())));
+                    self.retain(|namespace, name| {
+                        elsewhere(namespace) || present.contains(&(namespace.to_owned(), name.to_owned()))
+                    });
                     present.clear();
                     listed.take();
                 }

@@ -50,7 +50,11 @@ impl Events {
             ..ObjectReference::default()
         };
         let event = Event {
-            metadata: ObjectMeta { generate_name: Some(format!("{}-", notice.name)), namespace: Some(namespace.to_owned()), ..ObjectMeta::default() },
+            metadata: ObjectMeta {
+                generate_name: Some(format!("{}-", notice.name)),
+                namespace: Some(namespace.to_owned()),
+                ..ObjectMeta::default()
+            },
             regarding: Some(reference(format!("{GROUP}/v1alpha1"), notice.kind, &notice.name, uid)),
             related: notice.pod.as_ref().map(|pod| reference("v1".into(), "Pod", pod, None)),
             type_: Some(if notice.warning { "Warning" } else { "Normal" }.into()),

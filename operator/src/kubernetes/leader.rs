@@ -56,7 +56,12 @@ pub struct Election {
 
 impl Election {
     pub fn new(client: &Client, config: &Config) -> Self {
-        Self { leases: Api::default_namespaced(client.clone()), lease: config.lease.clone(), name: config.name.clone(), seen: None }
+        Self {
+            leases: Api::default_namespaced(client.clone()),
+            lease: config.lease.clone(),
+            name: config.name.clone(),
+            seen: None,
+        }
     }
 
     pub async fn win(&mut self) -> Arc<Mandate> {
@@ -122,7 +127,8 @@ impl Election {
             lease_transitions: Some(old.lease_transitions.unwrap_or(0) + i32::from(!ours)),
             ..LeaseSpec::default()
         };
-        let metadata = ObjectMeta { name: Some(self.lease.clone()), resource_version: version, ..ObjectMeta::default() };
+        let metadata =
+            ObjectMeta { name: Some(self.lease.clone()), resource_version: version, ..ObjectMeta::default() };
         let (lease, params) = (Lease { metadata, spec: Some(spec) }, PostParams::default());
         match found {
             Some(_) => timed(self.leases.replace(&self.lease, &params, &lease)).await?,

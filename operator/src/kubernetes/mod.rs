@@ -29,6 +29,7 @@ use events::Events;
 use leader::Election;
 pub(crate) use leader::Mandate;
 use namespace::Reconciler;
+pub use namespace::TICK;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -44,7 +45,9 @@ struct Context {
 
 /// Gives a call to the API server a deadline. The client has none of its own.
 async fn timed<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T> {
-    Ok(tokio::time::timeout(CALL_TIMEOUT, call).await.map_err(|_| anyhow!("the API server did not answer in time"))??)
+    Ok(tokio::time::timeout(CALL_TIMEOUT, call)
+        .await
+        .map_err(|_| anyhow!("the API server did not answer in time"))??)
 }
 
 /// The HTTP status with which the API server refused a call, and its message.
@@ -89,14 +92,27 @@ async fn supervise(client: &Client, config: &Arc<Config>, board: &Arc<Board>, ma
     board.begin(mandate.holds());
     if config.etcd_manage_users && mandate.holds() {
         let keeper = users::keep_authentication_on(config.etcd.clone());
-        tasks.spawn(async { keeper.await; None });
+        tasks.spawn(async {
+            keeper.await;
+            None
+        });
     }
     let (events, teller) = Events::new(client, config);
-    tasks.spawn(async { teller.await; None });
+    tasks.spawn(async {
+        teller.await;
+        None
+    });
     let caches = Caches::start(client, &config.namespaces, &mut tasks).await;
     board.set_watching();
 
-    let context = Arc::new(Context { client: client.clone(), config: config.clone(), caches, mandate, board: board.clone(), events });
+    let context = Arc::new(Context {
+        client: client.clone(),
+        config: config.clone(),
+        caches,
+        mandate,
+        board: board.clone(),
+        events,
+    });
     let mut running = HashMap::<String, Arc<Notify>>::new();
     loop {
         let touched = tokio::select! {
@@ -109,7 +125,10 @@ async fn supervise(client: &Client, config: &Arc<Config>, board: &Arc<Board>, ma
             } else if !context.caches.resources(&namespace).is_empty() {
                 let changed = running.entry(namespace.clone()).or_default().clone();
                 let reconciler = Reconciler::new(context.clone(), namespace.clone(), changed)?;
-                tasks.spawn(async { reconciler.run().await; Some(namespace) });
+                tasks.spawn(async {
+                    reconciler.run().await;
+                    Some(namespace)
+                });
             }
         }
     }

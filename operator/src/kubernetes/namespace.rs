@@ -23,7 +23,7 @@ use crate::model::{Observed, PodState, Resources, now};
 use crate::nodes::{Chores, Prober};
 
 /// Decisions that wait for time to pass are looked at this often.
-const TICK: Duration = Duration::from_millis(400);
+pub const TICK: Duration = Duration::from_millis(400);
 /// A burst of changes makes one round.
 const SETTLE: Duration = Duration::from_millis(15);
 /// How long the first round waits to hear from etcd and from every node.
@@ -43,11 +43,17 @@ pub struct Reconciler {
 impl Reconciler {
     pub fn new(context: Arc<Context>, namespace: String, changed: Arc<Notify>) -> Result<Self> {
         let credentials = Credentials::new(&context.config, &namespace)?;
-        let follower = Follower::new(context.config.clone(), namespace.clone(), credentials.clone(), context.mandate.clone(), changed.clone());
+        let follower = Follower::new(
+            context.config.clone(),
+            namespace.clone(),
+            credentials.clone(),
+            context.mandate.clone(),
+            changed.clone(),
+        );
         Ok(Self {
             follower: Arc::new(follower),
             prober: Prober::new(changed.clone()),
-            chores: Chores::new(changed.clone(), None),
+            chores: Chores::new(changed.clone(), Some(credentials.node_token())),
             applier: Applier::new(context.clone(), namespace.clone()),
             context,
             namespace,
@@ -104,7 +110,12 @@ impl Reconciler {
             now: now(),
             default_image: self.context.config.image.clone(),
             health: self.prober.follow(&pods),
-            rollouts: caches.deployments.all(&self.namespace).into_iter().map(|(name, found)| (name, found.rollout)).collect(),
+            rollouts: caches
+                .deployments
+                .all(&self.namespace)
+                .into_iter()
+                .map(|(name, found)| (name, found.rollout))
+                .collect(),
             done: self.chores.done(),
             refusals: self.applier.refusals(),
             pods,
@@ -134,15 +145,20 @@ impl Reconciler {
 
 fn orders(resources: &Resources, observed: &Observed) -> Orders {
     let mut orders = Orders {
-        map: ServerMap { epoch: observed.etcd.as_ref().map_or(0, |etcd| map::next_epoch(resources, etcd)), ..map::server_map(resources) },
+        map: ServerMap {
+            epoch: observed.etcd.as_ref().map_or(0, |etcd| map::next_epoch(resources, etcd)),
+            ..map::server_map(resources)
+        },
         forgivable: chores::forgivable(resources, observed),
         erase: resources.is_empty(),
         ..Orders::default()
     };
     for region in &resources.regions {
         for database in &region.spec.databases {
-            let stored = region.status.iter().flat_map(|status| &status.databases).find(|stored| stored.name == database.name);
-            let (position, replayed) = stored.map(|stored| (stored.position.clone(), stored.replayed.clone())).unwrap_or_default();
+            let stored =
+                region.status.iter().flat_map(|status| &status.databases).find(|stored| stored.name == database.name);
+            let (position, replayed) =
+                stored.map(|stored| (stored.position.clone(), stored.replayed.clone())).unwrap_or_default();
             let id = InvalidatorId { region: region.name_any(), database: database.name.clone() };
             orders.invalidators.insert(id, InvalidatorRecord { position, replayed, ..InvalidatorRecord::default() });
         }

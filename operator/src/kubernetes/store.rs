@@ -47,7 +47,13 @@ impl Store<'_> {
         pools.and(warmups).and(clusters).and(regions)
     }
 
-    async fn of_kind<K: Kind + Serialize + PartialEq>(&self, cache: &Cache<K>, old: &[K], new: &[K], notices: &[Notice]) -> Result<()> {
+    async fn of_kind<K: Kind + Serialize + PartialEq>(
+        &self,
+        cache: &Cache<K>,
+        old: &[K],
+        new: &[K],
+        notices: &[Notice],
+    ) -> Result<()> {
         let mut result = Ok(());
         for (_, new) in old.iter().zip(new).filter(|(old, new)| old != new) {
             let name = new.name_any();
@@ -60,7 +66,9 @@ impl Store<'_> {
                     }
                 }
                 Ok(None) => {}
-                Err(error) => result = Err(error.context(format!("cannot write the status of {} {name}", K::kind(&())))),
+                Err(error) => {
+                    result = Err(error.context(format!("cannot write the status of {} {name}", K::kind(&()))))
+                }
             }
         }
         result
@@ -73,8 +81,12 @@ impl Store<'_> {
             if held != wanted {
                 let others = pool.finalizers().iter().map(String::as_str).filter(|finalizer| *finalizer != FINALIZER);
                 let finalizers: Vec<_> = others.chain(wanted.then_some(FINALIZER)).collect();
-                let patch = Patch::Merge(json!({ "metadata": { "finalizers": finalizers, "resourceVersion": pool.resource_version() } }));
-                let stored = unless_stale(timed(self.api::<Pool>().patch(&pool.name_any(), &PatchParams::default(), &patch)).await)?;
+                let patch = Patch::Merge(
+                    json!({ "metadata": { "finalizers": finalizers, "resourceVersion": pool.resource_version() } }),
+                );
+                let stored = unless_stale(
+                    timed(self.api::<Pool>().patch(&pool.name_any(), &PatchParams::default(), &patch)).await,
+                )?;
                 stored.into_iter().for_each(|stored| self.context.caches.pools.refresh(stored));
             }
         }

@@ -21,7 +21,8 @@ pub struct ChildView {
 }
 
 pub fn revision(object: &impl Resource) -> String {
-    let generation = object.meta().generation.map(|generation| format!("{} {generation}", object.uid().unwrap_or_default()));
+    let generation =
+        object.meta().generation.map(|generation| format!("{} {generation}", object.uid().unwrap_or_default()));
     generation.or_else(|| object.resource_version()).unwrap_or_default()
 }
 
@@ -32,7 +33,8 @@ pub fn child<K: Resource>(object: K) -> ChildView {
 
 pub fn deployment(mut deployment: Deployment) -> ChildView {
     let status = deployment.status.take().unwrap_or_default();
-    let settled = status.observed_generation == deployment.metadata.generation && status.updated_replicas == status.replicas;
+    let settled =
+        status.observed_generation == deployment.metadata.generation && status.updated_replicas == status.replicas;
     ChildView { rollout: Rollout { ready: status.ready_replicas.unwrap_or(0) as u32, settled }, ..child(deployment) }
 }
 
@@ -41,16 +43,32 @@ pub fn pod(pod: Pod) -> PodView {
     let pool = pod.labels().get(labels::POOL).filter(|_| component == "cache-node").cloned();
     let (spec, status) = (pod.spec.unwrap_or_default(), pod.status.unwrap_or_default());
     // An admission webhook may have added containers, or changed the image's registry.
-    let image = pod.metadata.annotations.and_then(|mut annotations| annotations.remove(super::build::IMAGE)).unwrap_or_default();
+    let image = pod
+        .metadata
+        .annotations
+        .and_then(|mut annotations| annotations.remove(super::build::IMAGE))
+        .unwrap_or_default();
     let container = status.container_statuses.iter().flatten().find(|container| container.name == component);
     PodView {
         pool,
         router: component == "router",
-        state: if pod.metadata.deletion_timestamp.is_some() { PodState::Terminating } else { state(&status, &component, &image) },
+        state: if pod.metadata.deletion_timestamp.is_some() {
+            PodState::Terminating
+        } else {
+            state(&status, &component, &image)
+        },
         machine: spec.node_name,
-        address: status.pod_ip.as_ref().and_then(|ip| ip.parse::<IpAddr>().ok()).map(|ip| SocketAddr::new(ip, MEMCACHE_PORT)),
+        address: status
+            .pod_ip
+            .as_ref()
+            .and_then(|ip| ip.parse::<IpAddr>().ok())
+            .map(|ip| SocketAddr::new(ip, MEMCACHE_PORT)),
         restarts: container.map_or(0, |container| container.restart_count as u32),
-        ready: status.conditions.iter().flatten().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+        ready: status
+            .conditions
+            .iter()
+            .flatten()
+            .any(|condition| condition.type_ == "Ready" && condition.status == "True"),
         image,
     }
 }
@@ -63,7 +81,9 @@ fn state(status: &PodStatus, container: &str, image: &str) -> PodState {
     let waiting = state.waiting.and_then(|waiting| waiting.reason).unwrap_or_default();
     if matches!(status.phase.as_deref(), Some("Failed" | "Succeeded")) {
         PodState::Failed(status.reason.clone().unwrap_or_else(|| "no reason given".into()))
-    } else if let Some(refused) = conditions.find(|condition| condition.type_ == "PodScheduled" && condition.status == "False") {
+    } else if let Some(refused) =
+        conditions.find(|condition| condition.type_ == "PodScheduled" && condition.status == "False")
+    {
         PodState::Unschedulable(refused.message.clone().unwrap_or_default())
     } else if state.running.is_some() {
         PodState::Running

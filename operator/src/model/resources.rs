@@ -1,6 +1,6 @@
 //! A namespace's resources, and how they refer to each other.
 
-use cistern_crds::{FrontendCluster, Pool, PoolType, Region, Slot, Warmup};
+use cistern_crds::{FrontendCluster, Pool, PoolType, Region, Security, Slot, Warmup};
 use cistern_servermap::{Scope, SlotId};
 use kube::{Resource, ResourceExt};
 
@@ -48,7 +48,8 @@ impl Resources {
 
     /// The clusters that have routers and a place in the map.
     pub fn active_clusters(&self) -> impl Iterator<Item = &FrontendCluster> {
-        let active = |cluster: &&FrontendCluster| cluster.status.as_ref().is_some_and(|status| status.service.is_some());
+        let active =
+            |cluster: &&FrontendCluster| cluster.status.as_ref().is_some_and(|status| status.service.is_some());
         self.clusters.iter().filter(active).filter(|cluster| cluster.metadata.deletion_timestamp.is_none())
     }
 
@@ -83,8 +84,14 @@ impl Resources {
         })
     }
 
+    /// Without its Region, nothing is changed or made: it would be made without the region's TLS and passwords.
     pub fn is_paused(&self, pool: &Pool) -> bool {
-        pool.spec.paused || pool.spec.cluster.as_deref().and_then(|name| self.cluster(name)).is_some_and(|cluster| cluster.spec.paused)
+        let cluster = pool.spec.cluster.as_deref().and_then(|name| self.cluster(name));
+        pool.spec.paused || cluster.is_some_and(|cluster| cluster.spec.paused) || self.security_of(pool).is_none()
+    }
+
+    pub fn security_of(&self, pool: &Pool) -> Option<&Security> {
+        Some(&self.region(self.region_of(pool)?)?.spec.security)
     }
 
     pub fn image_of<'a>(&'a self, pool: &'a Pool, default: &'a str) -> &'a str {

@@ -43,7 +43,8 @@ impl Chores {
         for chore in wanted {
             self.running.entry(chore).or_insert_with_key(|chore| {
                 let done = Arc::new(AtomicBool::new(false));
-                let (chore, finished, changed, token) = (chore.clone(), done.clone(), self.changed.clone(), self.token.clone());
+                let (chore, finished, changed, token) =
+                    (chore.clone(), done.clone(), self.changed.clone(), self.token.clone());
                 let task = tokio::spawn(async move {
                     while let Err(error) = run(&chore, token.as_deref()).await {
                         warn!(chore.address, chore.command, %error, "a node has not carried out a command");

@@ -68,11 +68,13 @@ async fn watch(address: SocketAddr, shared: Arc<Mutex<Option<Health>>>, changed:
             Ok(Ok((probe, kept))) => {
                 let same = health.probe.is_some_and(|last| last.identity == probe.identity);
                 let answering_since = health.answering_since.filter(|_| same).or_else(|| Some(now()));
-                (health, connection) = (Health { probe: Some(probe), answering_since, failures: 0, refused: false }, Some(kept));
+                (health, connection) =
+                    (Health { probe: Some(probe), answering_since, failures: 0, refused: false }, Some(kept));
             }
             failure => {
                 let refused = matches!(failure, Ok(Err(error)) if error.kind() != io::ErrorKind::HostUnreachable);
-                health = Health { answering_since: None, failures: health.failures.saturating_add(1), refused, ..health };
+                health =
+                    Health { answering_since: None, failures: health.failures.saturating_add(1), refused, ..health };
             }
         }
         *shared.lock() = Some(health);

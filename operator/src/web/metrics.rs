@@ -17,9 +17,19 @@ impl Observable for Board {
     fn metrics(&self) -> Vec<Family> {
         let (state, mut out) = (self.state(), Snapshot::new("cistern_operator"));
         out.gauge("leader", "Whether this replica is the leader.", state.leading.into());
-        out.histogram("round_seconds", "Time to reconcile a namespace.", [(f64::INFINITY, state.rounds)], state.round_time.as_secs_f64());
+        out.histogram(
+            "round_seconds",
+            "Time to reconcile a namespace.",
+            [(f64::INFINITY, state.rounds)],
+            state.round_time.as_secs_f64(),
+        );
         out.counter("errors_total", "Writes to Kubernetes that failed.", state.errors);
-        out.counters("events_total", "Events told.", "reason", state.reasons.iter().map(|(reason, count)| (*reason, *count)));
+        out.counters(
+            "events_total",
+            "Events told.",
+            "reason",
+            state.reasons.iter().map(|(reason, count)| (*reason, *count)),
+        );
         for (namespace, shown) in state.namespaces.iter().filter(|_| state.leading) {
             shown.picture.iter().for_each(|picture| describe(&mut out, namespace, picture));
         }
@@ -32,7 +42,9 @@ fn describe(out: &mut Snapshot, namespace: &str, Picture { resources, observed }
     let mut gauge = |name, help, labels: &[(&str, &str)], value: f64| {
         out.labelled_gauge(name, help, &[&[("resource_namespace", namespace)], labels].concat(), value);
     };
-    let holds = |conditions: Option<&Vec<Condition>>, kind| f64::from(conditions.is_some_and(|conditions| is_true(conditions, kind)));
+    let holds = |conditions: Option<&Vec<Condition>>, kind| {
+        f64::from(conditions.is_some_and(|conditions| is_true(conditions, kind)))
+    };
     gauge("etcd_up", "Whether etcd answers the operator.", &[], observed.etcd_error.is_none().into());
     for pool in &resources.pools {
         let (name, conditions) = (pool.name_any(), pool.status.as_ref().map(|status| &status.conditions));
@@ -43,11 +55,21 @@ fn describe(out: &mut Snapshot, namespace: &str, Picture { resources, observed }
         let owed = slots_of(pool).iter().filter(|slot| observed.has_outage(&slot_id(pool, slot))).count();
         gauge("slots_owed", "Slots that have a debt.", &[("pool", &name)], owed as f64);
         gauge("pool_ready", "The Pool's Ready condition.", &[("pool", &name)], holds(conditions, "Ready"));
-        gauge("pool_progressing", "The Pool's Progressing condition.", &[("pool", &name)], holds(conditions, "Progressing"));
+        gauge(
+            "pool_progressing",
+            "The Pool's Progressing condition.",
+            &[("pool", &name)],
+            holds(conditions, "Progressing"),
+        );
     }
     for cluster in &resources.clusters {
         let (name, conditions) = (cluster.name_any(), cluster.status.as_ref().map(|status| &status.conditions));
-        gauge("cluster_ready", "The FrontendCluster's Ready condition.", &[("cluster", &name)], holds(conditions, "Ready"));
+        gauge(
+            "cluster_ready",
+            "The FrontendCluster's Ready condition.",
+            &[("cluster", &name)],
+            holds(conditions, "Ready"),
+        );
         gauge("cluster_in_service", "Its InService condition.", &[("cluster", &name)], holds(conditions, "InService"));
     }
     for (warmup, status) in resources.warmups.iter().filter_map(|warmup| Some((warmup, warmup.status.as_ref()?))) {

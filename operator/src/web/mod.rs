@@ -18,7 +18,9 @@ pub use board::{Board, Picture};
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src data:";
 
 pub fn routes(board: Arc<Board>) -> axum::Router {
-    let reply = |kind, body: String| ([(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store")], body);
+    let reply = |kind, body: String| {
+        ([(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store")], body)
+    };
     let shown = board.clone();
     admin::routes(board)
         .route("/", get(async move || reply("text/html; charset=utf-8", page::render(&shown))))

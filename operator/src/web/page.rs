@@ -112,7 +112,12 @@ impl Live<'_> {
 
     fn figures(&self, pools: &[PoolNode<'_>]) -> Markup {
         let rates = |only_gutter: bool| {
-            self.traffic.of(&Vec::from_iter(pools.iter().filter(|pool| !only_gutter || pool.kind == PoolType::Gutter).map(|pool| pool.name.as_str())))
+            self.traffic.of(&Vec::from_iter(
+                pools
+                    .iter()
+                    .filter(|pool| !only_gutter || pool.kind == PoolType::Gutter)
+                    .map(|pool| pool.name.as_str()),
+            ))
         };
         let (all, gutter) = (rates(false), rates(true));
         html! {
@@ -127,7 +132,9 @@ impl Live<'_> {
     }
 
     fn pools(&self, pools: &[PoolNode<'_>]) -> Markup {
-        let items = |slot: &Slot| self.observed.health.get(&slot.pod).filter(|health| health.failures == 0)?.probe.map(|probe| probe.items);
+        let items = |slot: &Slot| {
+            self.observed.health.get(&slot.pod).filter(|health| health.failures == 0)?.probe.map(|probe| probe.items)
+        };
         html! {
             table {
                 tr { th { "Pool" } th { "Slots" } th.number { "Reads/s" } th.number { "Hit rate" } th.number { "Items" } th.number { "Debts" } }

@@ -1,6 +1,8 @@
 //! A namespace's resources as a tree. The dashboard draws it, and `kubectl cistern status` prints it.
 
-use cistern_crds::{Condition, DatabaseStatus, FrontendCluster, Pool, PoolType, Role, Service, Slot, Warmup, WarmupStatus};
+use cistern_crds::{
+    Condition, DatabaseStatus, FrontendCluster, Pool, PoolType, Role, Service, Slot, Warmup, WarmupStatus,
+};
 use kube::ResourceExt;
 use serde::Serialize;
 
@@ -68,28 +70,51 @@ pub struct Readiness<'a> {
 }
 
 fn readiness(conditions: Option<&Vec<Condition>>) -> Option<Readiness<'_>> {
-    find_condition(conditions?, "Ready").map(|ready| Readiness { ready: ready.status == "True", reason: &ready.reason, message: &ready.message })
+    find_condition(conditions?, "Ready").map(|ready| Readiness {
+        ready: ready.status == "True",
+        reason: &ready.reason,
+        message: &ready.message,
+    })
 }
 
 impl<'a> Topology<'a> {
     pub fn of(resources: &'a Resources) -> Self {
         let defined = resources.regions.iter().filter_map(|region| region.metadata.name.as_deref());
         let named = resources.clusters.iter().map(|cluster| cluster.spec.region.as_str());
-        let names = std::collections::BTreeSet::from_iter(defined.chain(named).chain(resources.pools.iter().filter_map(|pool| pool.spec.region.as_deref())));
+        let names = std::collections::BTreeSet::from_iter(
+            defined.chain(named).chain(resources.pools.iter().filter_map(|pool| pool.spec.region.as_deref())),
+        );
         let region = |name: &'a str| {
             let region = resources.region(name);
-            let reported = |database: &String| region?.status.as_ref()?.databases.iter().find(|status| status.name == *database).cloned();
+            let reported = |database: &String| {
+                region?.status.as_ref()?.databases.iter().find(|status| status.name == *database).cloned()
+            };
             let databases = region.iter().flat_map(|region| &region.spec.databases);
             RegionNode {
                 name,
                 role: region.map(|region| region.spec.role),
-                databases: databases.map(|spec| reported(&spec.name).unwrap_or(DatabaseStatus { name: spec.name.clone(), ..Default::default() })).collect(),
-                clusters: resources.clusters.iter().filter(|cluster| cluster.spec.region == name).map(|found| cluster(resources, found)).collect(),
+                databases: databases
+                    .map(|spec| {
+                        reported(&spec.name).unwrap_or(DatabaseStatus { name: spec.name.clone(), ..Default::default() })
+                    })
+                    .collect(),
+                clusters: resources
+                    .clusters
+                    .iter()
+                    .filter(|cluster| cluster.spec.region == name)
+                    .map(|found| cluster(resources, found))
+                    .collect(),
                 pools: pools(resources.pools.iter().filter(|pool| pool.spec.region.as_deref() == Some(name))),
             }
         };
-        let placed = |pool: &Pool| pool.spec.region.is_some() || resources.clusters.iter().any(|cluster| cluster.metadata.name == pool.spec.cluster);
-        Self { regions: names.into_iter().map(region).collect(), unplaced_pools: pools(resources.pools.iter().filter(|pool| !placed(pool))) }
+        let placed = |pool: &Pool| {
+            pool.spec.region.is_some()
+                || resources.clusters.iter().any(|cluster| cluster.metadata.name == pool.spec.cluster)
+        };
+        Self {
+            regions: names.into_iter().map(region).collect(),
+            unplaced_pools: pools(resources.pools.iter().filter(|pool| !placed(pool))),
+        }
     }
 }
 
@@ -97,18 +122,32 @@ fn cluster<'a>(resources: &'a Resources, cluster: &'a FrontendCluster) -> Cluste
     let status = cluster.status.as_ref();
     let warmup = |warmup: &'a Warmup| {
         let status = warmup.status.as_ref();
-        let message = status.and_then(|status| find_condition(&status.conditions, "Complete")).map(|complete| complete.message.as_str());
-        WarmupNode { name: warmup.name_any(), from: status.and_then(|status| status.from.as_deref()).or(warmup.spec.from.as_deref()), message, status }
+        let message = status
+            .and_then(|status| find_condition(&status.conditions, "Complete"))
+            .map(|complete| complete.message.as_str());
+        WarmupNode {
+            name: warmup.name_any(),
+            from: status.and_then(|status| status.from.as_deref()).or(warmup.spec.from.as_deref()),
+            message,
+            status,
+        }
     };
     ClusterNode {
         name: cluster.name_any(),
         readiness: readiness(status.map(|status| &status.conditions)),
         endpoint: status.and_then(|status| status.endpoint.as_deref()),
-        routers: status.and_then(|status| status.routers.clone()).unwrap_or_else(|| cluster.spec.routers.replicas.to_string()),
+        routers: status
+            .and_then(|status| status.routers.clone())
+            .unwrap_or_else(|| cluster.spec.routers.replicas.to_string()),
         service: status.and_then(|status| status.service),
         sibling: status.and_then(|status| status.sibling.as_deref()),
         pools: pools(resources.pools_of(cluster)),
-        warmups: resources.warmups.iter().filter(|warmup| Some(&warmup.spec.cluster) == cluster.metadata.name.as_ref()).map(warmup).collect(),
+        warmups: resources
+            .warmups
+            .iter()
+            .filter(|warmup| Some(&warmup.spec.cluster) == cluster.metadata.name.as_ref())
+            .map(warmup)
+            .collect(),
     }
 }
 
@@ -117,7 +156,9 @@ fn pools<'a>(pools: impl Iterator<Item = &'a Pool>) -> Vec<PoolNode<'a>> {
     let node = |pool: &'a Pool| {
         let spec = &pool.spec;
         let mut shape = vec![format!("{} × {}", spec.nodes, spec.memory.0)];
-        shape.extend(spec.replication.map(|replication| format!("{} copies, {:?}", replication.copies, replication.strategy)));
+        shape.extend(
+            spec.replication.map(|replication| format!("{} copies, {:?}", replication.copies, replication.strategy)),
+        );
         shape.extend((!spec.prefixes.is_empty()).then(|| format!("prefixes {}", spec.prefixes.join(" "))));
         let readiness = readiness(pool.status.as_ref().map(|status| &status.conditions));
         PoolNode { name: pool.name_any(), kind: spec.kind, shape: shape.join(", "), readiness, slots: slots_of(pool) }

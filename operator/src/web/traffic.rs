@@ -32,13 +32,20 @@ impl Traffic {
         if elapsed.is_some_and(|elapsed| elapsed < INTERVAL.as_secs_f64()) {
             return;
         }
-        let probes: BTreeMap<_, _> = observed.health.iter().filter_map(|(pod, health)| Some((pod.clone(), health.probe?))).collect();
+        let probes: BTreeMap<_, _> =
+            observed.health.iter().filter_map(|(pod, health)| Some((pod.clone(), health.probe?))).collect();
         if let Some(((_, last), elapsed)) = self.last.as_ref().zip(elapsed) {
             let add = |rate: Rate, (old, new): (&Probe, &Probe)| {
-                let (hits, misses) = (new.hits.saturating_sub(old.hits) as f64, new.misses.saturating_sub(old.misses) as f64);
+                let (hits, misses) =
+                    (new.hits.saturating_sub(old.hits) as f64, new.misses.saturating_sub(old.misses) as f64);
                 Rate { hits: rate.hits + hits / elapsed, reads: rate.reads + (hits + misses) / elapsed }
             };
-            let rate = |pool| slots_of(pool).iter().filter_map(|slot| last.get(&slot.pod).zip(probes.get(&slot.pod))).fold(Rate::default(), add);
+            let rate = |pool| {
+                slots_of(pool)
+                    .iter()
+                    .filter_map(|slot| last.get(&slot.pod).zip(probes.get(&slot.pod)))
+                    .fold(Rate::default(), add)
+            };
             self.samples.drain(..(self.samples.len() + 1).saturating_sub(SAMPLES));
             self.samples.push_back(resources.pools.iter().map(|pool| (pool.name_any(), rate(pool))).collect());
         }

@@ -70,6 +70,15 @@ fn a_new_prefix_is_dropped_from_the_pool_that_held_it_except_for_that_pools_long
 }
 
 #[test]
+fn keys_that_move_during_an_outage_leave_no_gutter_entries_behind() {
+    let mut scene = Scene::small();
+    scene.owe(0, 0);
+    scene.add("Pool", "users", "type: Dedicated, cluster: a, prefixes: [u]");
+    scene.until(|scene| scene.pool("users").prefixes.is_some());
+    assert!(scene.commands.contains(&"cistern drop 0000000000000007".to_owned()));
+}
+
+#[test]
 fn only_one_pool_of_a_region_moves_keys_at_a_time() {
     let mut scene = Scene::small();
     scene.spec().nodes = 4;
@@ -109,7 +118,9 @@ fn a_slot_that_is_down_holds_up_planned_changes_unless_they_remove_it() {
     scene.spec().nodes = 4;
     scene.observed.default_image = "v2".into();
     scene.run(60);
-    assert!(Scene::why(&scene.pool(MAIN).conditions, "Progressing").1.contains("slot 2 of pool a-main is out of service"));
+    assert!(
+        Scene::why(&scene.pool(MAIN).conditions, "Progressing").1.contains("slot 2 of pool a-main is out of service")
+    );
     assert_eq!(scene.pool("a-gutter").slots[0].image, "v1");
     scene.spec().nodes = 2;
     scene.settle();
@@ -132,7 +143,14 @@ fn an_upgrade_waits_for_each_nodes_debts_and_reaches_the_routers_last() {
         scene.cluster("a").router_image.as_deref() == Some("v2")
     });
     assert_eq!(upgraded(&scene), 4);
-    assert!(scene.pool(MAIN).slots.iter().zip(before).all(|(new, old)| (&new.pod, &new.identity) == (&old.pod, &old.identity)));
+    assert!(
+        scene
+            .pool(MAIN)
+            .slots
+            .iter()
+            .zip(before)
+            .all(|(new, old)| (&new.pod, &new.identity) == (&old.pod, &old.identity))
+    );
 }
 
 #[test]
@@ -142,7 +160,10 @@ fn a_bad_image_stops_after_one_node_and_a_roll_back_keeps_its_contents() {
     scene.observed.default_image = "bad".into();
     scene.run(900);
     assert_eq!(scene.observed.pods.values().filter(|pod| pod.image == "bad").count(), 1);
-    assert_eq!((Scene::why(&scene.pool(MAIN).conditions, "Ready").0, scene.cluster("a").router_image), ("BadImage".into(), Some("v1".into())));
+    assert_eq!(
+        (Scene::why(&scene.pool(MAIN).conditions, "Ready").0, scene.cluster("a").router_image),
+        ("BadImage".into(), Some("v1".into()))
+    );
     scene.observed.default_image = "v1".into();
     scene.settle();
     assert_eq!((scene.slot(0).pod, scene.slot(0).identity), (before.pod, before.identity));

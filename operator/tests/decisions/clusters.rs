@@ -70,7 +70,9 @@ fn a_drained_cluster_that_loses_its_sibling_is_not_read_until_it_has_been_emptie
     states_until(&mut scene, Drained);
     scene.resources.clusters.pop();
     scene.until(|scene| {
-        assert!(scene.map().slots().all(|(id, slot)| id.pool.starts_with('b') || !slot.up) || !scene.commands.is_empty());
+        assert!(
+            scene.map().slots().all(|(id, slot)| id.pool.starts_with('b') || !slot.up) || !scene.commands.is_empty()
+        );
         scene.cluster("a").service == Some(Serving)
     });
     assert!(scene.map().slots().all(|(_, slot)| slot.up));

@@ -12,7 +12,12 @@ fn at_rest_no_status_changes_and_addresses_may_be_ipv6() {
     let (before, told) = (scene.resources.clone(), scene.notices.len());
     scene.run(120);
     assert_eq!((&scene.resources, scene.notices.len()), (&before, told));
-    assert!(scene.map().slots().all(|(_, slot)| slot.address.as_ref().is_some_and(|address| address.starts_with("[fd00::"))));
+    assert!(
+        scene
+            .map()
+            .slots()
+            .all(|(_, slot)| slot.address.as_ref().is_some_and(|address| address.starts_with("[fd00::")))
+    );
 }
 
 #[test]

@@ -118,7 +118,10 @@ impl Scene {
         self.made += 1;
         let kept = self.observed.health.get(pod).and_then(|health| health.probe).filter(|_| same_contents);
         let probe = kept.unwrap_or(Probe { identity: self.made.into(), ..Probe::default() });
-        self.observed.health.insert(pod.to_owned(), Health { probe: Some(probe), answering_since: Some(self.observed.now), ..Health::default() });
+        self.observed.health.insert(
+            pod.to_owned(),
+            Health { probe: Some(probe), answering_since: Some(self.observed.now), ..Health::default() },
+        );
         self.pod(pod).state = PodState::Running;
     }
 
@@ -161,7 +164,9 @@ impl Scene {
         for step in pods::steps(&resources, &observed) {
             match step {
                 PodStep::Create(pool, slot) => {
-                    let machine = (0..4).map(|number| format!("m{}", (slot.number + number) % 4)).find(|machine| !slot.avoid.contains(machine));
+                    let machine = (0..4)
+                        .map(|number| format!("m{}", (slot.number + number) % 4))
+                        .find(|machine| !slot.avoid.contains(machine));
                     let address = Some((Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, self.made), 11211).into());
                     let (pool, image, state) = (Some(pool.name_any()), slot.image.clone(), self.new_pods.clone());
                     let pod = PodView { pool, machine, address, image, state, ready: true, ..PodView::default() };
@@ -187,7 +192,10 @@ impl Scene {
     fn follow_map(&mut self) {
         let (mut map, acknowledge, prefill) = (self.map(), self.routers_acknowledge, self.routers_prefill);
         assert!(ServerMap::from_json(&map.to_json()).is_ok());
-        let routers = self.resources.active_clusters().map(|cluster| (routers_name(cluster), Rollout { ready: 2, settled: true }));
+        let routers = self
+            .resources
+            .active_clusters()
+            .map(|cluster| (routers_name(cluster), Rollout { ready: 2, settled: true }));
         self.observed.rollouts = BTreeMap::from_iter(routers);
         let etcd = self.etcd();
         map.epoch = etcd.map.as_ref().map_or(1, |old| old.epoch + u64::from(!old.same_routes(&map)));
@@ -196,7 +204,12 @@ impl Scene {
         etcd.live.routers.retain(|_, router| map.cluster(&router.cluster).is_some());
         for (number, cluster) in (0..).zip(&map.clusters).filter(|_| acknowledge) {
             let router = etcd.live.routers.entry(Incarnation(number)).or_default();
-            *router = Presence { cluster: cluster.name.clone(), epoch: map.epoch, prefilled: prefilled.clone(), ..router.clone() };
+            *router = Presence {
+                cluster: cluster.name.clone(),
+                epoch: map.epoch,
+                prefilled: prefilled.clone(),
+                ..router.clone()
+            };
         }
         etcd.map = Some(Arc::new(map));
     }
@@ -215,6 +228,12 @@ impl Scene {
     #[track_caller]
     pub fn settle(&mut self) {
         self.round();
-        self.until(|scene| scene.resources.clusters.iter().all(|cluster| Self::why(&scene.cluster(&cluster.name_any()).conditions, "Ready").0 == "Serving"));
+        self.until(|scene| {
+            scene
+                .resources
+                .clusters
+                .iter()
+                .all(|cluster| Self::why(&scene.cluster(&cluster.name_any()).conditions, "Ready").0 == "Serving")
+        });
     }
 }

@@ -40,7 +40,11 @@ fn a_warm_up_ends_when_the_hit_rate_levels_off_however_slowly_it_rises() {
     for time_constant in [5.0, 100.0] {
         let mut scene = new_cluster("");
         let seconds = warm(&mut scene, |seconds| 1.0 - (-seconds / time_constant).exp());
-        assert!(seconds > 4.0 * time_constant && scene.warmup().hit_percent > Some(98.0), "{seconds}: {:?}", scene.warmup());
+        assert!(
+            seconds > 4.0 * time_constant && scene.warmup().hit_percent > Some(98.0),
+            "{seconds}: {:?}",
+            scene.warmup()
+        );
         assert_eq!(Scene::why(&scene.warmup().conditions, "Complete").0, "HitRateLevelledOff");
         scene.until(|scene| scene.cluster("b").service == Some(Service::Serving));
     }
@@ -51,8 +55,15 @@ fn an_idle_cluster_and_one_that_lives_off_its_sibling_warm_until_the_deadline() 
     for idle in [true, false] {
         let mut scene = new_cluster("autoWarmup: false");
         scene.add("Warmup", "w", "cluster: b, deadline: 5m");
-        let seconds = if idle { scene.until(|scene| scene.warmup().phase == WarmupPhase::Complete) } else { warm(&mut scene, |_| 0.2) };
-        assert_eq!((seconds.round(), Scene::why(&scene.warmup().conditions, "Complete").0), (300.0, "DeadlineReached".into()));
+        let seconds = if idle {
+            scene.until(|scene| scene.warmup().phase == WarmupPhase::Complete)
+        } else {
+            warm(&mut scene, |_| 0.2)
+        };
+        assert_eq!(
+            (seconds.round(), Scene::why(&scene.warmup().conditions, "Complete").0),
+            (300.0, "DeadlineReached".into())
+        );
     }
 }
 
@@ -65,7 +76,10 @@ fn a_persons_warmup_takes_the_place_of_the_automatic_one_with_no_gap() {
         scene.round();
         assert_eq!(scene.cluster("b").service, Some(Service::Warming));
     }
-    assert_eq!(Vec::from_iter(scene.resources.warmups.iter().map(|warmup| warmup.metadata.name.as_deref())), [Some("mine")]);
+    assert_eq!(
+        Vec::from_iter(scene.resources.warmups.iter().map(|warmup| warmup.metadata.name.as_deref())),
+        [Some("mine")]
+    );
 }
 
 #[test]
@@ -80,7 +94,10 @@ fn a_source_that_cannot_be_used_gives_a_condition_and_no_copying() {
     for (from, reason) in [("a", "SourceCold"), ("c", "SourceInAnotherRegion"), ("d", "SourceNotFound")] {
         scene.resources.warmups[0].spec.from = Some(from.into());
         scene.run(2);
-        assert_eq!((Scene::why(&scene.warmup().conditions, "Active").0, scene.cluster("b").service), (reason.into(), Some(Service::Serving)));
+        assert_eq!(
+            (Scene::why(&scene.warmup().conditions, "Active").0, scene.cluster("b").service),
+            (reason.into(), Some(Service::Serving))
+        );
     }
 }
 

@@ -26,13 +26,16 @@ pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, cluster: &Fro
     let slots: Vec<_> = resources.pools_of(cluster).flat_map(slots_of).collect();
     let routers = observed.rollouts.get(&routers_name(cluster)).copied().unwrap_or_default();
     status.observed_generation = cluster.metadata.generation;
-    status.endpoint = status.service.map(|_| format!("{}.{}.svc:11211", cluster.name_any(), cluster.namespace().unwrap_or_default()));
+    status.endpoint =
+        status.service.map(|_| format!("{}.{}.svc:11211", cluster.name_any(), cluster.namespace().unwrap_or_default()));
     status.routers = Some(format!("{}/{}", routers.ready, cluster.spec.routers.replicas));
     status.slots = Some(format!("{}/{}", slots.iter().filter(|slot| slot.state == SlotState::Up).count(), slots.len()));
     status.map_epoch = status.map_epoch.max(observed.etcd.as_ref().and_then(|etcd| Some(etcd.map.as_ref()?.epoch)));
 
-    let (unready, absence) = (unready(resources, cluster, &status, observed), service::explain(resources, cluster, &status, observed));
-    let mut conditions = Conditions { list: &mut status.conditions, generation: cluster.metadata.generation, now: observed.now };
+    let (unready, absence) =
+        (unready(resources, cluster, &status, observed), service::explain(resources, cluster, &status, observed));
+    let mut conditions =
+        Conditions { list: &mut status.conditions, generation: cluster.metadata.generation, now: observed.now };
     conditions.unless("Ready", unready, ("Serving", "The routers and all pools are ready.".into()));
     let own = matches!(status.service, Some(Service::Serving | Service::Linked | Service::Warming));
     conditions.set("InService", own, absence);
@@ -40,19 +43,34 @@ pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, cluster: &Fro
 }
 
 /// Routers take a new image only after the nodes have, so a bad one never reaches them.
-fn follow_image(resources: &Resources, cluster: &FrontendCluster, status: &mut FrontendClusterStatus, observed: &Observed) {
+fn follow_image(
+    resources: &Resources,
+    cluster: &FrontendCluster,
+    status: &mut FrontendClusterStatus,
+    observed: &Observed,
+) {
     let wanted = cluster.spec.image.as_deref().unwrap_or(&observed.default_image);
-    let used = resources.pools.iter().filter(|pool| resources.users_of(pool).any(|user| user.metadata.name == cluster.metadata.name));
+    let used = resources
+        .pools
+        .iter()
+        .filter(|pool| resources.users_of(pool).any(|user| user.metadata.name == cluster.metadata.name));
     let mut followers = used.filter(|pool| resources.image_of(pool, &observed.default_image) == wanted);
     let upgraded = followers.all(|pool| {
-        slots_of(pool).iter().all(|slot| slot.image == wanted && slot.state == SlotState::Up && !observed.has_outage(&slot_id(pool, slot)))
+        slots_of(pool).iter().all(|slot| {
+            slot.image == wanted && slot.state == SlotState::Up && !observed.has_outage(&slot_id(pool, slot))
+        })
     });
     if status.router_image.is_none() || (upgraded && !cluster.spec.paused) {
         status.router_image = Some(wanted.to_owned());
     }
 }
 
-fn unready(resources: &Resources, cluster: &FrontendCluster, status: &FrontendClusterStatus, observed: &Observed) -> Option<Why> {
+fn unready(
+    resources: &Resources,
+    cluster: &FrontendCluster,
+    status: &FrontendClusterStatus,
+    observed: &Observed,
+) -> Option<Why> {
     let (name, spec) = (cluster.name_any(), &cluster.spec);
     if resources.region(&spec.region).is_none() {
         return Some(("RegionNotFound", format!("Region {} does not exist in this namespace.", spec.region)));
@@ -64,13 +82,25 @@ fn unready(resources: &Resources, cluster: &FrontendCluster, status: &FrontendCl
         return Some(("Refused", format!("Kubernetes refuses the routers' Deployment or Service: {refusal}")));
     }
     if let Some(error) = &observed.etcd_error {
-        return Some(("EtcdUnreachable", format!("The operator cannot reach etcd, so routers serve from their last map: {error}")));
+        return Some((
+            "EtcdUnreachable",
+            format!("The operator cannot reach etcd, so routers serve from their last map: {error}"),
+        ));
     }
     // A pool that has lost a conflict has no part in the cluster, and says so itself.
-    let ready = |pool: &cistern_crds::Pool| pool.status.as_ref().and_then(|status| conditions::find(&status.conditions, "Ready")).cloned();
+    let ready = |pool: &cistern_crds::Pool| {
+        pool.status.as_ref().and_then(|status| conditions::find(&status.conditions, "Ready")).cloned()
+    };
     for (pool, ready) in resources.pools_of(cluster).map(|pool| (pool, ready(pool))) {
         if ready.as_ref().is_none_or(|ready| ready.status != "True" && ready.reason != "Conflict") {
-            return Some(("PoolNotReady", format!("Pool {} is not ready. {}", pool.name_any(), ready.map(|ready| ready.message).unwrap_or_default())));
+            return Some((
+                "PoolNotReady",
+                format!(
+                    "Pool {} is not ready. {}",
+                    pool.name_any(),
+                    ready.map(|ready| ready.message).unwrap_or_default()
+                ),
+            ));
         }
     }
     let routers = observed.rollouts.get(&routers_name(cluster)).copied().unwrap_or_default();
@@ -79,6 +109,9 @@ fn unready(resources: &Resources, cluster: &FrontendCluster, status: &FrontendCl
         return Some(("RoutersNotReady", format!("{} of {} routers are ready.", routers.ready, spec.routers.replicas)));
     }
     // A spec that has just changed has not reached the Deployment yet.
-    let fresh = cluster.status.as_ref().is_none_or(|old| old.observed_generation != cluster.metadata.generation || old.router_image != status.router_image);
-    (fresh || !routers.settled || status.router_image.as_ref() != Some(image)).then(|| ("RoutersRolling", "The routers are being brought up to date.".into()))
+    let fresh = cluster.status.as_ref().is_none_or(|old| {
+        old.observed_generation != cluster.metadata.generation || old.router_image != status.router_image
+    });
+    (fresh || !routers.settled || status.router_image.as_ref() != Some(image))
+        .then(|| ("RoutersRolling", "The routers are being brought up to date.".into()))
 }

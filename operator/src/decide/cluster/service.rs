@@ -23,14 +23,17 @@ const SERVICE_CHANGE: Duration = Duration::from_secs(3);
 
 pub fn has_outage(resources: &Resources, cluster: &FrontendCluster, observed: &Observed) -> bool {
     let down = |slot: &&Slot| {
-        matches!(slot.state, SlotState::Down | SlotState::Fenced) && age(observed.now, slot.since.as_ref()) >= OUTAGE_AFTER
+        matches!(slot.state, SlotState::Down | SlotState::Fenced)
+            && age(observed.now, slot.since.as_ref()) >= OUTAGE_AFTER
     };
-    resources.main_slots_of(cluster).filter(down).count() * 100 > resources.main_slots_of(cluster).count() * cluster.spec.outage_percent as usize
+    resources.main_slots_of(cluster).filter(down).count() * 100
+        > resources.main_slots_of(cluster).count() * cluster.spec.outage_percent as usize
 }
 
 /// Whether a sibling may use the cluster's pools as they are.
 pub fn is_serving(resources: &Resources, cluster: &FrontendCluster) -> bool {
-    cluster.status.as_ref().is_some_and(|status| status.service == Some(Service::Serving)) && resources.main_slots_of(cluster).next().is_some()
+    cluster.status.as_ref().is_some_and(|status| status.service == Some(Service::Serving))
+        && resources.main_slots_of(cluster).next().is_some()
 }
 
 /// The sibling with the largest share of its slots up, among those that can take the cluster's clients.
@@ -44,21 +47,33 @@ fn healthiest_sibling(resources: &Resources, cluster: &FrontendCluster, observed
             && observed.rollouts.get(&routers_name(other)).is_some_and(|routers| routers.ready > 0)
     };
     let health = |other: &&FrontendCluster| {
-        resources.main_slots_of(other).filter(|slot| slot.state == SlotState::Up).count() * 1000 / resources.main_slots_of(other).count()
+        resources.main_slots_of(other).filter(|slot| slot.state == SlotState::Up).count() * 1000
+            / resources.main_slots_of(other).count()
     };
     resources.active_clusters().filter(fit).max_by_key(health).map(ResourceExt::name_any)
 }
 
-pub(super) fn advance(round: &mut Round<'_>, resources: &Resources, cluster: &FrontendCluster, status: &mut FrontendClusterStatus) {
+pub(super) fn advance(
+    round: &mut Round<'_>,
+    resources: &Resources,
+    cluster: &FrontendCluster,
+    status: &mut FrontendClusterStatus,
+) {
     let observed = round.observed;
     if warmup::any_for(resources, cluster, status.warmup_due.as_deref()) {
         status.warmup_due = None;
     }
-    let source = status.warmup_due.as_ref().and(status.sibling.clone()).or_else(|| warmup::source_for(resources, cluster));
+    let source =
+        status.warmup_due.as_ref().and(status.sibling.clone()).or_else(|| warmup::source_for(resources, cluster));
     let leaves = cluster.spec.drained || has_outage(resources, cluster, observed);
     let sibling = status.sibling.clone();
-    let usable = sibling.as_deref().and_then(|name| resources.active_cluster(name)).is_some_and(|sibling| is_serving(resources, sibling));
-    let host = leaves.then(|| sibling.clone().filter(|_| usable).or_else(|| healthiest_sibling(resources, cluster, observed))).flatten();
+    let usable = sibling
+        .as_deref()
+        .and_then(|name| resources.active_cluster(name))
+        .is_some_and(|sibling| is_serving(resources, sibling));
+    let host = leaves
+        .then(|| sibling.clone().filter(|_| usable).or_else(|| healthiest_sibling(resources, cluster, observed)))
+        .flatten();
     let mut warm_up_from = |from: Option<String>| {
         let starts = from.is_some() && cluster.spec.auto_warmup && !warmup::any_for(resources, cluster, None);
         if starts {
@@ -87,7 +102,9 @@ pub(super) fn advance(round: &mut Round<'_>, resources: &Resources, cluster: &Fr
         Some(Service::Warming) => (Service::Linked, sibling),
         Some(Service::Drained | Service::Recalling | Service::Emptying) if host.is_some() => (Service::Drained, host),
         Some(Service::Drained) if own_routers || !usable => (Service::Recalling, sibling),
-        Some(Service::Recalling) if age(observed.now, status.since.as_ref()) >= SERVICE_CHANGE => (Service::Emptying, sibling),
+        Some(Service::Recalling) if age(observed.now, status.since.as_ref()) >= SERVICE_CHANGE => {
+            (Service::Emptying, sibling)
+        }
         Some(Service::Emptying) if chores::all_done(chores::emptying(resources, cluster), observed) => {
             warm_up_from(sibling.clone().filter(|_| usable));
             (Service::Returning, sibling)
@@ -104,35 +121,58 @@ pub(super) fn advance(round: &mut Round<'_>, resources: &Resources, cluster: &Fr
 
 fn announce(round: &mut Round<'_>, cluster: &FrontendCluster, from: Option<Service>, to: Service, sibling: &str) {
     match (from, to) {
-        (_, Service::Drained) if cluster.spec.drained => round.tell(cluster, "Drained", format!("Drained. The Service now leads to {sibling}.")),
+        (_, Service::Drained) if cluster.spec.drained => {
+            round.tell(cluster, "Drained", format!("Drained. The Service now leads to {sibling}."))
+        }
         (_, Service::Drained) => {
-            let message = format!("Over {}% of the slots are down. The Service now leads to {sibling}.", cluster.spec.outage_percent);
+            let message = format!(
+                "Over {}% of the slots are down. The Service now leads to {sibling}.",
+                cluster.spec.outage_percent
+            );
             round.warn(cluster, "Outage", message)
         }
-        (_, Service::Emptying) => round.tell(cluster, "Emptying", "Returning to service. Its nodes missed invalidations, so they are emptied.".into()),
+        (_, Service::Emptying) => round.tell(
+            cluster,
+            "Emptying",
+            "Returning to service. Its nodes missed invalidations, so they are emptied.".into(),
+        ),
         (Some(Service::Returning), _) => round.tell(cluster, "InService", "Back in service.".into()),
         _ => return,
     };
 }
 
 /// The reason and message of the `InService` condition.
-pub(super) fn explain(resources: &Resources, cluster: &FrontendCluster, status: &FrontendClusterStatus, observed: &Observed) -> Why {
+pub(super) fn explain(
+    resources: &Resources,
+    cluster: &FrontendCluster,
+    status: &FrontendClusterStatus,
+    observed: &Observed,
+) -> Why {
     let sibling = status.sibling.as_deref().unwrap_or_default();
     let outage = has_outage(resources, cluster, observed);
     match status.service {
         None => ("RegionNotFound", format!("Region {} does not exist in this namespace.", cluster.spec.region)),
-        Some(Service::Serving) if cluster.spec.drained || outage => {
-            ("NoSibling", "The cluster should be out of service, but no healthy sibling in the region can take its clients.".into())
-        }
+        Some(Service::Serving) if cluster.spec.drained || outage => (
+            "NoSibling",
+            "The cluster should be out of service, but no healthy sibling in the region can take its clients.".into(),
+        ),
         Some(Service::Serving | Service::Linked) => ("OwnPools", "The cluster's own pools serve its clients.".into()),
-        Some(Service::Warming) => ("Warming", format!("The cluster's own pools serve its clients, and misses are read from {sibling}.")),
-        Some(Service::Drained) if cluster.spec.drained => ("Drained", format!("The cluster is drained. Its Service leads to {sibling}.")),
-        Some(Service::Drained) if outage => {
-            ("Outage", format!("Over {}% of the slots are down. The Service leads to {sibling}.", cluster.spec.outage_percent))
+        Some(Service::Warming) => {
+            ("Warming", format!("The cluster's own pools serve its clients, and misses are read from {sibling}."))
         }
-        Some(Service::Drained) => ("Returning", format!("The Service leads to {sibling} until one of the cluster's own routers is ready.")),
-        Some(Service::Recalling | Service::Emptying | Service::Returning) => {
-            ("Returning", format!("{sibling} serves until every node has been emptied. A slot that is fenced or hung holds that up."))
+        Some(Service::Drained) if cluster.spec.drained => {
+            ("Drained", format!("The cluster is drained. Its Service leads to {sibling}."))
         }
+        Some(Service::Drained) if outage => (
+            "Outage",
+            format!("Over {}% of the slots are down. The Service leads to {sibling}.", cluster.spec.outage_percent),
+        ),
+        Some(Service::Drained) => {
+            ("Returning", format!("The Service leads to {sibling} until one of the cluster's own routers is ready."))
+        }
+        Some(Service::Recalling | Service::Emptying | Service::Returning) => (
+            "Returning",
+            format!("{sibling} serves until every node has been emptied. A slot that is fenced or hung holds that up."),
+        ),
     }
 }

@@ -29,7 +29,8 @@ pub fn serves(pool: &Pool, slot: &Slot, observed: &Observed) -> bool {
 impl Budget {
     pub fn of(resources: &Resources, subject: &Pool, observed: &Observed) -> Self {
         let region = resources.region_of(subject);
-        let limit = region.and_then(|name| resources.region(name)).map_or(1, |region| region.spec.max_unavailable as usize);
+        let limit =
+            region.and_then(|name| resources.region(name)).map_or(1, |region| region.spec.max_unavailable as usize);
         let mut budget = Self { limit, out: Vec::new(), repairs: 0, moving: None, rolling: false };
         for pool in resources.pools_in(region) {
             let phase = pool.status.as_ref().and_then(|status| status.change.as_ref()).map(|change| change.phase);
@@ -41,7 +42,8 @@ impl Budget {
             }
             if pool.metadata.name != subject.metadata.name {
                 budget.moving = budget.moving.or((phase > Some(Phase::Preparing)).then(|| pool.name_any()));
-                budget.rolling |= phase.is_some() && slots_of(pool).iter().any(|slot| slot.membership == Some(Membership::Leaving));
+                budget.rolling |=
+                    phase.is_some() && slots_of(pool).iter().any(|slot| slot.membership == Some(Membership::Leaving));
             }
         }
         budget
@@ -56,7 +58,8 @@ impl Budget {
 
     /// Why `pool` may not disrupt anything now. Its slots in `excused` are not held against it.
     pub fn obstacle(&self, pool: &str, excused: &[u32]) -> Option<String> {
-        let counted: Vec<_> = self.out.iter().filter(|(name, number)| name != pool || !excused.contains(number)).collect();
+        let counted: Vec<_> =
+            self.out.iter().filter(|(name, number)| name != pool || !excused.contains(number)).collect();
         // Two pools are never disrupted together: one may be the other's gutter.
         let (name, number) = counted.iter().find(|(name, _)| name != pool || counted.len() >= self.limit)?;
         Some(format!("slot {number} of pool {name} is out of service, and the region's disruption budget is spent"))

@@ -71,7 +71,8 @@ impl Subject<'_, '_> {
             let due = wanted != shape_before(status) || status.slots.iter().any(|slot| slot.template != self.template);
             return if due && paused { Some("the pool is paused".into()) } else { self.begin(status, wanted, budget) };
         };
-        let rolled_back = status.slots.iter().all(|slot| slot.membership != Some(Leaving) || slot.template == self.template);
+        let rolled_back =
+            status.slots.iter().all(|slot| slot.membership != Some(Leaving) || slot.template == self.template);
         let reversed = wanted == shape_before(status) && (wanted != shape_after(status, &change) || rolled_back);
         let phase = match change.phase {
             _ if paused => return Some("the pool is paused".into()),
@@ -83,7 +84,9 @@ impl Subject<'_, '_> {
                 None => Phase::Announced,
                 obstacle => return obstacle,
             },
-            _ if !self.round.acknowledged => return self.round.observed.etcd_error.as_ref().map(|_| "etcd cannot be reached".into()),
+            _ if !self.round.acknowledged => {
+                return self.round.observed.etcd_error.as_ref().map(|_| "etcd cannot be reached".into());
+            }
             // Nothing has been stored at the destination yet.
             Phase::Announced if reversed => {
                 turn_round(status, &mut change);
@@ -95,7 +98,11 @@ impl Subject<'_, '_> {
             // The source has had every invalidation, so it can be the destination as it stands.
             Phase::Moved if reversed => {
                 turn_round(status, &mut change);
-                self.round.tell(self.pool, "ChangeReversed", format!("Turned round: {}.", describe(status, &change, self.pool.spec.copies())));
+                self.round.tell(
+                    self.pool,
+                    "ChangeReversed",
+                    format!("Turned round: {}.", describe(status, &change, self.pool.spec.copies())),
+                );
                 Phase::Announced
             }
             Phase::Moved => Phase::Dropping,
@@ -109,17 +116,30 @@ impl Subject<'_, '_> {
         let before = shape_before(status);
         let mut joining: Vec<_> = (before.1..slots).map(|number| Slot { number, ..Slot::default() }).collect();
         if (&prefixes, slots) != (&before.0, before.1) {
-            status.slots.iter_mut().filter(|slot| slot.number >= slots).for_each(|slot| slot.membership = Some(Leaving));
+            status
+                .slots
+                .iter_mut()
+                .filter(|slot| slot.number >= slots)
+                .for_each(|slot| slot.membership = Some(Leaving));
         } else {
-            let outdated = status.slots.iter_mut().filter(|slot| slot.template != self.template && slot.state != SlotState::Fenced);
+            let outdated = status
+                .slots
+                .iter_mut()
+                .filter(|slot| slot.template != self.template && slot.state != SlotState::Fenced);
             // A slot that is down goes first, since the new settings may be its cure.
             let slot = outdated.min_by_key(|slot| slot.state == SlotState::Up)?;
-            let busy = (budget.rolling || budget.moving.is_some()).then(|| "another pool of the region is changing".to_owned());
+            let busy = (budget.rolling || budget.moving.is_some())
+                .then(|| "another pool of the region is changing".to_owned());
             if let Some(obstacle) = busy.or(budget.obstacle(&self.pool.name_any(), &[slot.number])) {
                 return Some(obstacle);
             }
             slot.membership = Some(Leaving);
-            joining.push(Slot { number: slot.number, generation: slot.generation + 1, rank: slot.rank, ..Slot::default() });
+            joining.push(Slot {
+                number: slot.number,
+                generation: slot.generation + 1,
+                rank: slot.rank,
+                ..Slot::default()
+            });
         }
         for mut slot in joining {
             self.assign_pod(&mut slot);
@@ -127,7 +147,11 @@ impl Subject<'_, '_> {
         }
         status.slots.sort_by_key(|slot| (slot.number, slot.generation));
         let change = Change { phase: Phase::Preparing, since: self.round.time(), prefixes };
-        self.round.tell(self.pool, "ChangeStarted", format!("Started {}.", describe(status, &change, self.pool.spec.copies())));
+        self.round.tell(
+            self.pool,
+            "ChangeStarted",
+            format!("Started {}.", describe(status, &change, self.pool.spec.copies())),
+        );
         status.change = Some(change);
         None
     }
@@ -135,13 +159,18 @@ impl Subject<'_, '_> {
     fn obstacle_to_moving(&self, status: &PoolStatus, change: &Change, budget: &Budget) -> Option<String> {
         let with = |membership| status.slots.iter().filter(move |slot| slot.membership == Some(membership));
         if let Some(slot) = with(Joining).find(|slot| matches!(slot.state, SlotState::Starting | SlotState::Down)) {
-            return Some(format!("slot {} is not up: {}", slot.number, slot.reason.as_deref().unwrap_or("its pod is starting")));
+            return Some(format!(
+                "slot {} is not up: {}",
+                slot.number,
+                slot.reason.as_deref().unwrap_or("its pod is starting")
+            ));
         }
         if let Some(pool) = &budget.moving {
             return Some(format!("the keys of pool {pool} are moving"));
         }
         let leaving: Vec<_> = with(Leaving).map(|slot| slot.number).collect();
-        (status.prefixes.is_some() && change.prefixes.is_some()).then(|| budget.obstacle(&self.pool.name_any(), &leaving))?
+        (status.prefixes.is_some() && change.prefixes.is_some())
+            .then(|| budget.obstacle(&self.pool.name_any(), &leaving))?
     }
 
     fn is_copied(&self, change: &Change) -> bool {
@@ -152,12 +181,16 @@ impl Subject<'_, '_> {
     }
 
     fn finish(&mut self, status: &mut PoolStatus, change: Change) -> Option<String> {
-        let chores = chores::dropping(self.resources, self.pool);
+        let chores = chores::dropping(self.resources, self.pool, self.round.observed);
         if chores.contains(&None) {
             return Some("a fenced slot still holds keys that it no longer owns".into());
         }
         if chores::all_done(chores, self.round.observed) {
-            self.round.tell(self.pool, "ChangeFinished", format!("Finished {}.", describe(status, &change, self.pool.spec.copies())));
+            self.round.tell(
+                self.pool,
+                "ChangeFinished",
+                format!("Finished {}.", describe(status, &change, self.pool.spec.copies())),
+            );
             status.prefixes = change.prefixes;
             settle(status, Leaving);
         }

@@ -43,13 +43,17 @@ pub fn conflict(resources: &Resources, pool: &Pool) -> Option<Conflict> {
         let (theirs, their_wishes) = (held(other), wanted(other));
         for claim in wanted(pool).iter().filter(|claim| theirs.contains(claim) || their_wishes.contains(claim)) {
             let lost = !mine.contains(claim) && (theirs.contains(claim) || seniority(other) < seniority(pool));
-            let (keeper, loser) = if lost { (other.name_any(), pool.name_any()) } else { (pool.name_any(), other.name_any()) };
+            let (keeper, loser) =
+                if lost { (other.name_any(), pool.name_any()) } else { (pool.name_any(), other.name_any()) };
             let what = match claim.as_str() {
                 GUTTER => "to be the gutter".to_owned(),
                 "" => "to be the wildcard pool".to_owned(),
                 prefix => format!("the prefix {prefix:?}"),
             };
-            conflicts.push(Conflict { lost, message: format!("Pools {keeper} and {loser} both claim {what}. {keeper} keeps it.") });
+            conflicts.push(Conflict {
+                lost,
+                message: format!("Pools {keeper} and {loser} both claim {what}. {keeper} keeps it."),
+            });
         }
     }
     conflicts.into_iter().max_by_key(|conflict| conflict.lost)

@@ -64,15 +64,19 @@ pub struct Climate {
 
 impl Climate {
     pub fn assess(resources: &Resources, observed: &Observed) -> Self {
-        let (mut total, mut doubted, mut silent, mut suspect_machines) = (0, 0, BTreeMap::<_, u32>::new(), BTreeSet::new());
-        for (pool, slot) in resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot))) {
+        let (mut total, mut doubted, mut silent, mut suspect_machines) =
+            (0, 0, BTreeMap::<_, u32>::new(), BTreeSet::new());
+        for (pool, slot) in resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)))
+        {
             total += usize::from(slot.state == SlotState::Up);
             if age(observed.now, slot.pod_since.as_ref()) < SUSPICION {
                 suspect_machines.extend(slot.avoid.iter().cloned());
             }
             if let Some(health) = observed.health.get(&slot.pod).filter(|health| health.failures > 0) {
                 doubted += usize::from(slot.state == SlotState::Up && is_only_the_operators_word(pool, slot, observed));
-                if let Some(machine) = observed.pods.get(&slot.pod).and_then(|pod| pod.machine.as_ref()).filter(|_| !health.refused) {
+                if let Some(machine) =
+                    observed.pods.get(&slot.pod).and_then(|pod| pod.machine.as_ref()).filter(|_| !health.refused)
+                {
                     *silent.entry(machine).or_default() += 1;
                 }
             }
@@ -90,7 +94,11 @@ pub fn is_only_the_operators_word(pool: &Pool, slot: &Slot, observed: &Observed)
 
 pub fn diagnose(pool: &Pool, slot: &Slot, observed: &Observed) -> Option<Trouble> {
     let Some(pod) = observed.pods.get(&slot.pod) else {
-        return Some(if slot.launched { Trouble::Deleted } else { Trouble::NoPod(observed.refusals.get(&slot.pod).cloned()) });
+        return Some(if slot.launched {
+            Trouble::Deleted
+        } else {
+            Trouble::NoPod(observed.refusals.get(&slot.pod).cloned())
+        });
     };
     let health = observed.health.get(&slot.pod);
     let failures = health.map_or(0, |health| health.failures);
@@ -108,7 +116,11 @@ pub fn diagnose(pool: &Pool, slot: &Slot, observed: &Observed) -> Option<Trouble
         PodState::Unschedulable(reason) => Trouble::Unschedulable(reason.clone()),
         PodState::Unclaimed if pod.machine.is_some() => Trouble::Unclaimed,
         PodState::Running if slot.identity.is_some() && failures > 0 => {
-            if health.is_some_and(|health| health.refused) { Trouble::Refusing } else { Trouble::Silent }
+            if health.is_some_and(|health| health.refused) {
+                Trouble::Refusing
+            } else {
+                Trouble::Silent
+            }
         }
         _ => Trouble::Starting,
     })
@@ -121,13 +133,21 @@ pub fn contents(slot: &Slot, observed: &Observed) -> Option<(Option<String>, Opt
 }
 
 fn changed_or_cut_off(pool: &Pool, slot: &Slot, observed: &Observed) -> Option<Trouble> {
-    if contents(slot, observed).is_some_and(|(address, identity)| (&address, &identity) != (&slot.address, &slot.identity)) {
+    if contents(slot, observed)
+        .is_some_and(|(address, identity)| (&address, &identity) != (&slot.address, &slot.identity))
+    {
         return Some(Trouble::Restarted);
     }
     let etcd = observed.current_etcd().filter(|etcd| !etcd.live.debts.is_empty())?;
     let id = slot_id(pool, slot);
-    let users = etcd.live.routers.iter().filter(|(_, router)| pool.spec.cluster.as_ref().is_none_or(|name| *name == router.cluster));
-    let (all, owing) = users.fold((0, 0), |(all, owing), (router, _)| (all + 1, owing + u32::from(etcd.live.owes(*router, &id))));
+    let users = etcd
+        .live
+        .routers
+        .iter()
+        .filter(|(_, router)| pool.spec.cluster.as_ref().is_none_or(|name| *name == router.cluster));
+    let (all, owing) =
+        users.fold((0, 0), |(all, owing), (router, _)| (all + 1, owing + u32::from(etcd.live.owes(*router, &id))));
     let lasted = (*etcd.outage_ages.get(&id)?).min(age(observed.now, slot.since.as_ref()));
-    (owing * 2 > all && lasted >= ROUTERS_BELIEVED * (1 << slot.repairs.min(4))).then_some(Trouble::UnreachableByRouters)
+    (owing * 2 > all && lasted >= ROUTERS_BELIEVED * (1 << slot.repairs.min(4)))
+        .then_some(Trouble::UnreachableByRouters)
 }

@@ -77,13 +77,15 @@ impl<'a, 'b: 'a> Subject<'a, 'b> {
             (Some(name), _) => match resources.cluster(name) {
                 None => Some(("ClusterNotFound", format!("FrontendCluster {name} does not exist in this namespace."))),
                 Some(_) if resources.active_cluster(name).is_some() => None,
-                Some(cluster) if resources.region(&cluster.spec.region).is_none() => Some(no_region(&cluster.spec.region)),
+                Some(cluster) if resources.region(&cluster.spec.region).is_none() => {
+                    Some(no_region(&cluster.spec.region))
+                }
                 Some(_) => Some(("Starting", format!("FrontendCluster {name} is starting."))),
             },
             // Deleting a Region takes nothing from the clusters that are still running in it.
-            (_, Some(name)) if resources.region(name).is_none() => {
-                (slots_of(self.pool).is_empty() || resources.users_of(self.pool).next().is_none()).then(|| no_region(name))
-            }
+            (_, Some(name)) if resources.region(name).is_none() => (slots_of(self.pool).is_empty()
+                || resources.users_of(self.pool).next().is_none())
+            .then(|| no_region(name)),
             _ => None,
         }
     }

@@ -57,7 +57,9 @@ impl Subject<'_, '_> {
             (false, _) => {}
         }
         match (diagnosis::diagnose(self.pool, slot, observed), slot.state) {
-            (None, SlotState::Up) if age(observed.now, slot.since.as_ref()) >= FORGIVEN => (slot.failures, slot.repairs) = (0, 0),
+            (None, SlotState::Up) if age(observed.now, slot.since.as_ref()) >= FORGIVEN => {
+                (slot.failures, slot.repairs) = (0, 0)
+            }
             (None, SlotState::Up) => {}
             (None, _) => self.readmit(slot),
             (Some(Trouble::Silent | Trouble::Refusing), _)
@@ -88,24 +90,29 @@ impl Subject<'_, '_> {
         let shown_down = || {
             let map = observed.current_etcd().and_then(|etcd| etcd.map.as_ref());
             let pools = map.map(|map| map.pools.iter().filter(|pool| pool.name == id.pool));
-            pools.is_some_and(|pools| !pools.flat_map(|pool| pool.slots()).any(|(other, entry)| other == id && entry.up))
+            pools
+                .is_some_and(|pools| !pools.flat_map(|pool| pool.slots()).any(|(other, entry)| other == id && entry.up))
         };
-        let answering = observed.health.get(&slot.pod).and_then(|health| health.answering_since).map(cistern_crds::MicroTime);
+        let answering =
+            observed.health.get(&slot.pod).and_then(|health| health.answering_since).map(cistern_crds::MicroTime);
         let proven = answering.is_some() && age(observed.now, answering.as_ref()) >= probation(slot);
-        let known_down = slot.state == SlotState::Starting || (age(observed.now, slot.since.as_ref()) >= LEAST_DOWN && shown_down());
+        let known_down =
+            slot.state == SlotState::Starting || (age(observed.now, slot.since.as_ref()) >= LEAST_DOWN && shown_down());
         if proven && known_down {
             let how = if slot.state == SlotState::Starting { "is up" } else { "is back" };
             self.tell_of(slot, false, "SlotUp", format!("{how}, on pod {}", slot.pod));
             self.set_state(slot, SlotState::Up, None);
             slot.upgrading_from = None;
         } else if slot.failures > 2 {
-            slot.reason = Some(format!("it has been flapping, and must answer steadily for {} s", probation(slot).as_secs()));
+            slot.reason =
+                Some(format!("it has been flapping, and must answer steadily for {} s", probation(slot).as_secs()));
         }
     }
 
     fn repair(&mut self, slot: &mut Slot, trouble: &Trouble, climate: &Climate, budget: &mut Budget) {
         let observed = self.round.observed;
-        let may_hold_items = matches!(trouble, Trouble::Silent | Trouble::Refusing | Trouble::UnreachableByRouters | Trouble::Upgrading);
+        let may_hold_items =
+            matches!(trouble, Trouble::Silent | Trouble::Refusing | Trouble::UnreachableByRouters | Trouble::Upgrading);
         let waited = age(observed.now, slot.since.as_ref()).min(age(observed.now, slot.pod_since.as_ref()));
         let due = patience(trouble, slot).is_some_and(|patience| waited >= patience);
         // A pod that never worked gets a corrected spec at once.
@@ -115,7 +122,8 @@ impl Subject<'_, '_> {
         }
 
         let machine = observed.pods.get(&slot.pod).and_then(|pod| pod.machine.clone());
-        let restart_failed = slot.repairs > 0 || matches!(trouble, Trouble::Unclaimed | Trouble::UnreachableByRouters | Trouble::Failed(_));
+        let restart_failed = slot.repairs > 0
+            || matches!(trouble, Trouble::Unclaimed | Trouble::UnreachableByRouters | Trouble::Failed(_));
         let leaves = machine.filter(|machine| {
             !corrected && *trouble != Trouble::Deleted && (restart_failed || climate.suspect_machines.contains(machine))
         });
@@ -129,11 +137,17 @@ impl Subject<'_, '_> {
         let old = slot.pod.clone();
         self.assign_pod(slot);
         let place = leaves.map(|machine| format!(", away from node {machine}")).unwrap_or_default();
-        self.tell_of(slot, false, "PodReplaced", format!("gets pod {} in place of {old}{place}, because {trouble}", slot.pod));
+        self.tell_of(
+            slot,
+            false,
+            "PodReplaced",
+            format!("gets pod {} in place of {old}{place}, because {trouble}", slot.pod),
+        );
     }
 
     pub(super) fn tell_of(&mut self, slot: &Slot, warning: bool, reason: &'static str, what: String) {
-        let notice = self.round.tell(self.pool, reason, format!("Slot {} {}.", slot.number, what.trim_end_matches('.')));
+        let notice =
+            self.round.tell(self.pool, reason, format!("Slot {} {}.", slot.number, what.trim_end_matches('.')));
         (notice.warning, notice.pod) = (warning, Some(slot.pod.clone()));
     }
 }

@@ -20,9 +20,11 @@ impl Subject<'_, '_> {
         status.selector = Some(format!("{}={}", labels::POOL, self.pool.name_any()));
 
         let conflict = claims::conflict(self.resources, self.pool);
-        let lost = conflict.as_ref().filter(|conflict| conflict.lost).map(|conflict| ("Conflict", conflict.message.clone()));
+        let lost =
+            conflict.as_ref().filter(|conflict| conflict.lost).map(|conflict| ("Conflict", conflict.message.clone()));
         let blind = "Most nodes fail the operator's probes, but routers and kubelets reach them. Nothing is marked down or deleted.";
-        let degraded = self.degradation(status).or(climate.blind.then(|| ("OperatorCannotReachNodes", blind.to_owned())));
+        let degraded =
+            self.degradation(status).or(climate.blind.then(|| ("OperatorCannotReachNodes", blind.to_owned())));
         let progressing = self.progress(status, waiting);
         let obstacle = self.missing_reference().or(lost).or(degraded.clone()).or(progressing.clone());
 
@@ -30,12 +32,16 @@ impl Subject<'_, '_> {
         conditions.unless("Ready", obstacle, ("AllSlotsServing", format!("Every slot serves ({up} in all).")));
         conditions.when("Progressing", progressing, ("UpToDate", "The pool is as its spec says.".into()));
         let told = degraded.clone().filter(|(reason, _)| matches!(*reason, "OperatorCannotReachNodes" | "BadImage"));
-        if let (true, Some((reason, message))) = (conditions.when("Degraded", degraded, ("Healthy", "No slot is out of service.".into())), told) {
+        if let (true, Some((reason, message))) =
+            (conditions.when("Degraded", degraded, ("Healthy", "No slot is out of service.".into())), told)
+        {
             self.round.warn(self.pool, reason, message);
         }
         let message = conflict.map(|conflict| conflict.message);
         let cause = message.clone().map(|message| ("SameKeysClaimed", message));
-        if let (true, Some(message)) = (conditions.when("Conflict", cause, ("NoConflict", "No other pool claims its keys.".into())), message) {
+        if let (true, Some(message)) =
+            (conditions.when("Conflict", cause, ("NoConflict", "No other pool claims its keys.".into())), message)
+        {
             self.round.warn(self.pool, "Conflict", message);
         }
     }
@@ -45,9 +51,16 @@ impl Subject<'_, '_> {
         let state_of = |slot: &Slot| observed.pods.get(&slot.pod).map(|pod| &pod.state);
         let stuck = |slot: &Slot| {
             observed.refusals.contains_key(&slot.pod)
-                || matches!(state_of(slot), Some(PodState::BadImage(_) | PodState::Unschedulable(_) | PodState::Crashed(_)))
+                || matches!(
+                    state_of(slot),
+                    Some(PodState::BadImage(_) | PodState::Unschedulable(_) | PodState::Crashed(_))
+                )
         };
-        let failing: Vec<_> = status.slots.iter().filter(|slot| !self.serves(slot) && (slot.state != SlotState::Starting || stuck(slot))).collect();
+        let failing: Vec<_> = status
+            .slots
+            .iter()
+            .filter(|slot| !self.serves(slot) && (slot.state != SlotState::Starting || stuck(slot)))
+            .collect();
         let reason = |slot: &&Slot| match (slot.state, state_of(slot)) {
             (SlotState::Up, _) => (0, "DebtsOutstanding"),
             (SlotState::Fenced, _) => (1, "SlotFenced"),
@@ -58,22 +71,38 @@ impl Subject<'_, '_> {
         };
         let sentence = |slot: &&Slot| match &slot.reason {
             Some(reason) => format!("Slot {} is out of service: {}.", slot.number, reason.trim_end_matches('.')),
-            None => format!("Slot {} is out of service until routers have replayed the writes that it missed.", slot.number),
+            None => {
+                format!("Slot {} is out of service until routers have replayed the writes that it missed.", slot.number)
+            }
         };
         let mut sentences: Vec<_> = failing.iter().take(SLOTS_NAMED).map(sentence).collect();
-        sentences.extend((failing.len() > SLOTS_NAMED).then(|| format!("So are {} more.", failing.len() - SLOTS_NAMED)));
+        sentences
+            .extend((failing.len() > SLOTS_NAMED).then(|| format!("So are {} more.", failing.len() - SLOTS_NAMED)));
         Some((failing.iter().map(reason).max()?.1, sentences.join(" ")))
     }
 
     fn progress(&self, status: &PoolStatus, waiting: Option<String>) -> Option<Why> {
-        let outdated = status.slots.iter().filter(|slot| slot.image != self.image || slot.upgrading_from.is_some()).count();
+        let outdated =
+            status.slots.iter().filter(|slot| slot.image != self.image || slot.upgrading_from.is_some()).count();
         let (reason, doing) = match &status.change {
             Some(change) => {
                 let reason = if status.prefixes.is_none() { "Starting" } else { "Changing" };
-                (reason, format!("The operator is {} ({:?})", change::describe(status, change, self.pool.spec.copies()), change.phase))
+                (
+                    reason,
+                    format!(
+                        "The operator is {} ({:?})",
+                        change::describe(status, change, self.pool.spec.copies()),
+                        change.phase
+                    ),
+                )
             }
-            None if outdated > 0 => ("Upgrading", format!("{outdated} of {} nodes are still to be upgraded to {}", status.slots.len(), self.image)),
-            None if waiting.is_some() || self.differs_from_spec(status) => ("Changing", "The spec has changed".to_owned()),
+            None if outdated > 0 => (
+                "Upgrading",
+                format!("{outdated} of {} nodes are still to be upgraded to {}", status.slots.len(), self.image),
+            ),
+            None if waiting.is_some() || self.differs_from_spec(status) => {
+                ("Changing", "The spec has changed".to_owned())
+            }
             None => return None,
         };
         Some(match waiting {
@@ -86,7 +115,10 @@ impl Subject<'_, '_> {
     fn differs_from_spec(&self, status: &PoolStatus) -> bool {
         let spec = &self.pool.spec;
         status.prefixes.is_some()
-            && (status.slots.len() as u32 != spec.nodes * spec.copies() || status.slots.iter().any(|slot| slot.template != self.template))
-            || (status.prefixes != Some(spec.claims()) && self.missing_reference().is_none() && claims::conflict(self.resources, self.pool).is_none())
+            && (status.slots.len() as u32 != spec.nodes * spec.copies()
+                || status.slots.iter().any(|slot| slot.template != self.template))
+            || (status.prefixes != Some(spec.claims())
+                && self.missing_reference().is_none()
+                && claims::conflict(self.resources, self.pool).is_none())
     }
 }

@@ -12,7 +12,8 @@ impl Subject<'_, '_> {
     pub(super) fn upgrade(&mut self, status: &mut PoolStatus, budget: &Budget) -> Option<String> {
         let observed = self.round.observed;
         let changing = status.change.is_some();
-        let outdated = status.slots.iter_mut().filter(|slot| slot.image != self.image && slot.state != SlotState::Fenced);
+        let outdated =
+            status.slots.iter_mut().filter(|slot| slot.image != self.image && slot.state != SlotState::Fenced);
         // A slot that an upgrade has left down goes first and needs no budget, or a bad image could never be undone.
         let slot = outdated.min_by_key(|slot| slot.upgrading_from.is_none())?;
         let pod = observed.pods.get(&slot.pod)?;
@@ -21,9 +22,13 @@ impl Subject<'_, '_> {
             () if self.hands_off => Some("the pool is paused".to_owned()),
             () if stuck => None,
             () if changing => Some("the pool's slots are changing".to_owned()),
-            () if budget.moving.is_some() => budget.moving.as_ref().map(|pool| format!("the keys of pool {pool} are moving")),
+            () if budget.moving.is_some() => {
+                budget.moving.as_ref().map(|pool| format!("the keys of pool {pool} are moving"))
+            }
             () if observed.current_etcd().is_none() => Some("etcd cannot be reached".to_owned()),
-            () if !self.serves(slot) || pod.state != PodState::Running => Some(format!("slot {} is out of service", slot.number)),
+            () if !self.serves(slot) || pod.state != PodState::Running => {
+                Some(format!("slot {} is out of service", slot.number))
+            }
             () => budget.obstacle(&self.pool.name_any(), &[]),
         };
         if obstacle.is_none() {

@@ -25,10 +25,17 @@ fn read_counters(cluster: &str, source: &str, observed: &Observed) -> Option<Mar
     let routers = &observed.current_etcd()?.live.routers;
     let mut counted = String::new();
     let mut total = |name: &str| {
-        let reports = routers.iter().filter(|(_, router)| router.cluster == name).filter_map(|(id, router)| Some((id, router.reads?)));
+        let reports = routers
+            .iter()
+            .filter(|(_, router)| router.cluster == name)
+            .filter_map(|(id, router)| Some((id, router.reads?)));
         reports.fold(Reads::default(), |sum, (id, reads)| {
             counted += &id.to_string();
-            Reads { total: sum.total + reads.total, hits: sum.hits + reads.hits, borrowed: sum.borrowed + reads.borrowed }
+            Reads {
+                total: sum.total + reads.total,
+                hits: sum.hits + reads.hits,
+                borrowed: sum.borrowed + reads.borrowed,
+            }
         })
     };
     let (own, theirs) = (total(cluster), total(source));
@@ -53,7 +60,8 @@ pub fn extend(status: &mut WarmupStatus, cluster: &str, source: &str, observed: 
         return;
     };
     let gain = |counter: fn(&Mark) -> u64| counter(&now).saturating_sub(counter(then));
-    let (reads, borrowed, source_reads) = (gain(|mark| mark.reads), gain(|mark| mark.borrowed), gain(|mark| mark.source_reads));
+    let (reads, borrowed, source_reads) =
+        (gain(|mark| mark.reads), gain(|mark| mark.borrowed), gain(|mark| mark.source_reads));
     if reads < LEAST_READS || age(observed.now, Some(&then.at)) < Duration::from_secs(window.into()) {
         return;
     }

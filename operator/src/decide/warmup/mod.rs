@@ -12,7 +12,8 @@ use crate::derive::map;
 use crate::model::{Observed, Resources, age};
 
 fn is_open(warmup: &Warmup) -> bool {
-    warmup.metadata.deletion_timestamp.is_none() && warmup.status.as_ref().is_none_or(|status| status.phase != WarmupPhase::Complete)
+    warmup.metadata.deletion_timestamp.is_none()
+        && warmup.status.as_ref().is_none_or(|status| status.phase != WarmupPhase::Complete)
 }
 
 fn is_automatic(warmup: &Warmup) -> bool {
@@ -27,7 +28,8 @@ fn in_charge<'a>(resources: &'a Resources, cluster: &str) -> Option<&'a Warmup> 
 
 /// Whether the cluster has a Warmup that has not ended, or one of this name.
 pub(super) fn any_for(resources: &Resources, cluster: &FrontendCluster, name: Option<&str>) -> bool {
-    in_charge(resources, &cluster.name_any()).is_some() || resources.warmups.iter().any(|warmup| warmup.metadata.name.as_deref() == name)
+    in_charge(resources, &cluster.name_any()).is_some()
+        || resources.warmups.iter().any(|warmup| warmup.metadata.name.as_deref() == name)
 }
 
 /// The sibling that the cluster should be warming from now.
@@ -39,7 +41,10 @@ pub(super) fn source_for(resources: &Resources, cluster: &FrontendCluster) -> Op
 pub(super) fn due(resources: &Resources) -> Vec<Warmup> {
     let warmup = |cluster: &FrontendCluster| {
         let status = cluster.status.as_ref()?;
-        let mut warmup = Warmup::new(status.warmup_due.as_ref()?, WarmupSpec { from: status.sibling.clone(), ..WarmupSpec::of(cluster.name_any()) });
+        let mut warmup = Warmup::new(
+            status.warmup_due.as_ref()?,
+            WarmupSpec { from: status.sibling.clone(), ..WarmupSpec::of(cluster.name_any()) },
+        );
         warmup.metadata.namespace = cluster.namespace();
         warmup.metadata.labels = Some([(labels::AUTOMATIC.to_owned(), "true".to_owned())].into());
         warmup.metadata.owner_references = Some(cluster.owner_ref(&()).into_iter().collect());
@@ -50,12 +55,22 @@ pub(super) fn due(resources: &Resources) -> Vec<Warmup> {
 
 /// The automatic Warmups whose place another has taken.
 pub(super) fn superseded(resources: &Resources) -> impl Iterator<Item = &Warmup> {
-    let replaced = |warmup: &&Warmup| in_charge(resources, &warmup.spec.cluster).is_some_and(|other| other.metadata.name != warmup.metadata.name);
-    resources.warmups.iter().filter(|warmup| is_automatic(warmup) && warmup.metadata.deletion_timestamp.is_none()).filter(replaced)
+    let replaced = |warmup: &&Warmup| {
+        in_charge(resources, &warmup.spec.cluster).is_some_and(|other| other.metadata.name != warmup.metadata.name)
+    };
+    resources
+        .warmups
+        .iter()
+        .filter(|warmup| is_automatic(warmup) && warmup.metadata.deletion_timestamp.is_none())
+        .filter(replaced)
 }
 
 fn items(resources: &Resources, cluster: &FrontendCluster, observed: &Observed) -> u64 {
-    resources.main_slots_of(cluster).filter_map(|slot| observed.health.get(&slot.pod)?.probe).map(|probe| probe.items).sum()
+    resources
+        .main_slots_of(cluster)
+        .filter_map(|slot| observed.health.get(&slot.pod)?.probe)
+        .map(|probe| probe.items)
+        .sum()
 }
 
 /// Why misses of `cluster` cannot be read from `source`.
@@ -65,16 +80,23 @@ fn flaw(resources: &Resources, cluster: &FrontendCluster, source: &str, observed
     };
     let (own, other) = (&cluster.spec.region, &sibling.spec.region);
     match () {
-        () if own != other => Some(("SourceInAnotherRegion", format!("{source} is in region {other}, and not in {own}."))),
-        () if !is_serving(resources, sibling) => Some(("SourceNotServing", format!("{source} is starting, warming or out of service itself."))),
-        () if has_outage(resources, sibling, observed) => Some(("SourceFailing", format!("Most slots of {source} are down."))),
+        () if own != other => {
+            Some(("SourceInAnotherRegion", format!("{source} is in region {other}, and not in {own}.")))
+        }
+        () if !is_serving(resources, sibling) => {
+            Some(("SourceNotServing", format!("{source} is starting, warming or out of service itself.")))
+        }
+        () if has_outage(resources, sibling, observed) => {
+            Some(("SourceFailing", format!("Most slots of {source} are down.")))
+        }
         () if items(resources, sibling, observed) == 0 => Some(("SourceCold", format!("{source} holds no items."))),
         () => None,
     }
 }
 
 pub(super) fn warmest_sibling(resources: &Resources, cluster: &FrontendCluster, observed: &Observed) -> Option<String> {
-    let siblings = resources.active_clusters().filter(|other| other.metadata.name != cluster.metadata.name && !other.spec.drained);
+    let siblings =
+        resources.active_clusters().filter(|other| other.metadata.name != cluster.metadata.name && !other.spec.drained);
     let warm = siblings.filter(|other| flaw(resources, cluster, &other.name_any(), observed).is_none());
     warm.max_by_key(|other| items(resources, other, observed)).map(ResourceExt::name_any)
 }
@@ -90,16 +112,24 @@ fn choose_source(resources: &Resources, warmup: &Warmup, observed: &Observed) ->
     if let Some(other) = in_charge(resources, name).filter(|other| other.metadata.name != warmup.metadata.name) {
         return refuse("AnotherWarmup", format!("Warmup {} is warming {name}.", other.name_any()));
     }
-    if let Some(guest) = resources.active_clusters().find(|other| other.status.as_ref().is_some_and(|status| status.sibling.as_ref() == Some(name))) {
+    if let Some(guest) = resources
+        .active_clusters()
+        .find(|other| other.status.as_ref().is_some_and(|status| status.sibling.as_ref() == Some(name)))
+    {
         return refuse("ClusterIsASource", format!("{} depends on {name} for now.", guest.name_any()));
     }
     let linked = cluster.status.as_ref().and_then(|status| status.sibling.clone());
-    let Some(source) = warmup.spec.from.clone().or(linked.clone()).or_else(|| warmest_sibling(resources, cluster, observed)) else {
+    let Some(source) =
+        warmup.spec.from.clone().or(linked.clone()).or_else(|| warmest_sibling(resources, cluster, observed))
+    else {
         return refuse("SourceNotFound", format!("No other cluster of region {} is warm.", cluster.spec.region));
     };
     let flaw = flaw(resources, cluster, &source, observed);
     let kept = linked.as_ref() == Some(&source) && matches!(flaw, Some(("SourceFailing" | "SourceCold", _)));
-    ((flaw.is_none() || kept).then_some(source), flaw.map(|(reason, message)| (reason, message + " Misses are plain misses.")))
+    (
+        (flaw.is_none() || kept).then_some(source),
+        flaw.map(|(reason, message)| (reason, message + " Misses are plain misses.")),
+    )
 }
 
 pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, warmup: &Warmup) -> WarmupStatus {
@@ -112,33 +142,54 @@ pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, warmup: &Warm
     }
     let (source, obstacle) = choose_source(resources, warmup, observed);
     let cluster = resources.active_cluster(&spec.cluster).and_then(|cluster| cluster.status.as_ref());
-    let copying = cluster.filter(|cluster| source.is_some() && cluster.service == Some(Service::Warming) && cluster.sibling == source);
+    let copying = cluster
+        .filter(|cluster| source.is_some() && cluster.service == Some(Service::Warming) && cluster.sibling == source);
     let warming = copying.is_some() && (round.acknowledged || status.phase == WarmupPhase::Warming);
     if let Some((cluster, source)) = copying.zip(source.as_ref()).filter(|_| warming) {
         curve::extend(&mut status, &spec.cluster, source, observed);
         let job = map::job_number(cluster.since.as_ref());
-        status.prefilled |= observed.etcd.iter().flat_map(|etcd| etcd.live.routers.values()).any(|router| router.prefilled.contains(&job));
+        status.prefilled |= observed
+            .etcd
+            .iter()
+            .flat_map(|etcd| etcd.live.routers.values())
+            .any(|router| router.prefilled.contains(&job));
     }
 
     let created = warmup.creation_timestamp().map(|time| MicroTime(time.0));
     let ending = match () {
         () if spec.stop => Some(("Stopped", "The warm-up was stopped by hand.".to_owned())),
-        () if age(observed.now, created.as_ref()) >= spec.deadline.duration() => {
-            Some(("DeadlineReached", format!("The deadline of {} passed before the hit rate levelled off.", spec.deadline.0)))
-        }
-        () if warming && obstacle.is_none() && curve::has_levelled_off(&status) && (spec.prefill.is_none() || status.prefilled) => {
-            Some(("HitRateLevelledOff", format!("The cluster's own hit rate levelled off at {}%.", status.hit_percent.unwrap_or(0.0))))
+        () if age(observed.now, created.as_ref()) >= spec.deadline.duration() => Some((
+            "DeadlineReached",
+            format!("The deadline of {} passed before the hit rate levelled off.", spec.deadline.0),
+        )),
+        () if warming
+            && obstacle.is_none()
+            && curve::has_levelled_off(&status)
+            && (spec.prefill.is_none() || status.prefilled) =>
+        {
+            Some((
+                "HitRateLevelledOff",
+                format!("The cluster's own hit rate levelled off at {}%.", status.hit_percent.unwrap_or(0.0)),
+            ))
         }
         () => None,
     };
     let from = source.clone().unwrap_or_default();
-    let starting = (!warming).then(|| ("Starting", format!("The routers of {} are being told to read from {from}.", spec.cluster)));
+    let starting = (!warming)
+        .then(|| ("Starting", format!("The routers of {} are being told to read from {from}.", spec.cluster)));
     let inactive = ending.clone().or(obstacle).or(starting);
     let active = ("Warming", format!("Misses of {} are read from {from}.", spec.cluster));
-    status.phase = if ending.is_some() { WarmupPhase::Complete } else if warming { WarmupPhase::Warming } else { WarmupPhase::Pending };
+    status.phase = if ending.is_some() {
+        WarmupPhase::Complete
+    } else if warming {
+        WarmupPhase::Warming
+    } else {
+        WarmupPhase::Pending
+    };
     status.from = if ending.is_some() { status.from.take() } else { source };
 
-    let mut conditions = Conditions { list: &mut status.conditions, generation: warmup.metadata.generation, now: observed.now };
+    let mut conditions =
+        Conditions { list: &mut status.conditions, generation: warmup.metadata.generation, now: observed.now };
     let now = inactive.clone().unwrap_or(active.clone());
     conditions.when("Complete", ending.clone(), now.clone());
     if conditions.unless("Active", inactive.clone(), active) && now.0 != "Starting" {

@@ -16,8 +16,18 @@ impl Builder<'_> {
         let mut budgets = Vec::new();
         for cluster in resources.active_clusters() {
             let name = cluster.name_any();
-            budgets.push(self.budget(routers_name(cluster), cluster, router_selector(&name), json!({ "maxUnavailable": 1 })));
-            budgets.extend(self.nodes(format!("{name}-nodes"), cluster, resources.pools_of(cluster).collect(), resources));
+            budgets.push(self.budget(
+                routers_name(cluster),
+                cluster,
+                router_selector(&name),
+                json!({ "maxUnavailable": 1 }),
+            ));
+            budgets.extend(self.nodes(
+                format!("{name}-nodes"),
+                cluster,
+                resources.pools_of(cluster).collect(),
+                resources,
+            ));
         }
         for region in resources.regions.iter().filter(|region| region.metadata.deletion_timestamp.is_none()) {
             let pools = resources.pools.iter().filter(|pool| pool.spec.region == region.metadata.name).collect();
@@ -28,16 +38,40 @@ impl Builder<'_> {
 
     /// One budget covers pools and their gutter, so a drain cannot take both. It counts the pods that must stay, since
     /// Kubernetes cannot work that out for pods with several owners.
-    fn nodes(&self, name: String, owner: &impl Resource<DynamicType = ()>, pools: Vec<&Pool>, resources: &Resources) -> Option<PodDisruptionBudget> {
+    fn nodes(
+        &self,
+        name: String,
+        owner: &impl Resource<DynamicType = ()>,
+        pools: Vec<&Pool>,
+        resources: &Resources,
+    ) -> Option<PodDisruptionBudget> {
         let pool = *pools.first()?;
-        let spare = resources.region_of(pool).and_then(|name| resources.region(name)).map_or(1, |region| region.spec.max_unavailable);
+        let spare = resources
+            .region_of(pool)
+            .and_then(|name| resources.region(name))
+            .map_or(1, |region| region.spec.max_unavailable);
         let pods: usize = pools.iter().map(|pool| slots_of(pool).len()).sum();
-        Some(self.budget(name, owner, scope_selector(pool), json!({ "minAvailable": pods.saturating_sub(spare as usize) })))
+        Some(self.budget(
+            name,
+            owner,
+            scope_selector(pool),
+            json!({ "minAvailable": pods.saturating_sub(spare as usize) }),
+        ))
     }
 
-    fn budget(&self, name: String, owner: &impl Resource<DynamicType = ()>, selector: Labels, mut spec: Value) -> PodDisruptionBudget {
+    fn budget(
+        &self,
+        name: String,
+        owner: &impl Resource<DynamicType = ()>,
+        selector: Labels,
+        mut spec: Value,
+    ) -> PodDisruptionBudget {
         spec["selector"] = json!({ "matchLabels": selector });
         spec["unhealthyPodEvictionPolicy"] = json!("AlwaysAllow");
-        PodDisruptionBudget { metadata: self.metadata(name, owner, &selector, &spec), spec: Some(typed(spec)), status: None }
+        PodDisruptionBudget {
+            metadata: self.metadata(name, owner, &selector, &spec),
+            spec: Some(typed(spec)),
+            status: None,
+        }
     }
 }

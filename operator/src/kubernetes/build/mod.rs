@@ -52,7 +52,10 @@ fn labels_of<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Labels 
 
 /// `selector`, and the labels that everything made by the operator has.
 fn with_standard_labels(selector: &Labels) -> Labels {
-    labels_of([("app.kubernetes.io/name", "cistern"), (labels::MANAGED_BY, labels::MANAGER)]).into_iter().chain(selector.clone()).collect()
+    labels_of([("app.kubernetes.io/name", "cistern"), (labels::MANAGED_BY, labels::MANAGER)])
+        .into_iter()
+        .chain(selector.clone())
+        .collect()
 }
 
 fn router_selector(cluster: &str) -> Labels {
@@ -60,8 +63,15 @@ fn router_selector(cluster: &str) -> Labels {
 }
 
 impl Builder<'_> {
-    fn metadata(&self, name: String, owner: &impl Resource<DynamicType = ()>, selector: &Labels, inputs: impl Serialize) -> ObjectMeta {
-        let inputs = format!("{:016x}", xxh3_64(&serde_json::to_vec(&(inputs, &owner.meta().uid)).expect("settings are JSON")));
+    fn metadata(
+        &self,
+        name: String,
+        owner: &impl Resource<DynamicType = ()>,
+        selector: &Labels,
+        inputs: impl Serialize,
+    ) -> ObjectMeta {
+        let inputs =
+            format!("{:016x}", xxh3_64(&serde_json::to_vec(&(inputs, &owner.meta().uid)).expect("settings are JSON")));
         ObjectMeta {
             name: Some(name),
             namespace: Some(self.namespace.to_owned()),
@@ -73,8 +83,16 @@ impl Builder<'_> {
     }
 
     pub fn secret(&self) -> Result<Secret> {
-        let data = self.credentials.secret_data(self.config)?.into_iter().map(|(key, text)| (key, ByteString(text.into_bytes())));
-        let metadata = ObjectMeta { name: Some(SECRET.to_owned()), labels: Some(with_standard_labels(&Labels::new())), ..ObjectMeta::default() };
+        let data = self
+            .credentials
+            .secret_data(self.config)?
+            .into_iter()
+            .map(|(key, text)| (key, ByteString(text.into_bytes())));
+        let metadata = ObjectMeta {
+            name: Some(SECRET.to_owned()),
+            labels: Some(with_standard_labels(&Labels::new())),
+            ..ObjectMeta::default()
+        };
         Ok(Secret { metadata, data: Some(data.collect()), ..Secret::default() })
     }
 }

@@ -1,11 +1,11 @@
 //! A cache pod.
 
-use cistern_crds::{Pool, PoolType, Slot, labels};
+use cistern_crds::{Pool, PoolType, Security, Slot, labels};
 use k8s_openapi::api::core::v1::{NodeSelectorTerm, Pod, PodSpec};
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
-use super::template::{Workload, secret_volume, typed};
+use super::template::{Workload, typed};
 use super::{Builder, IMAGE, Labels, MEMCACHE_PORT, SECRET, labels_of};
 use crate::credentials::key;
 use crate::derive::pods::sizing_arguments;
@@ -16,7 +16,12 @@ const MIB: u64 = 1 << 20;
 /// The labels of all the cache pods of a cluster, or of a region's own pools.
 pub fn scope_selector(pool: &Pool) -> Labels {
     let scope = [(labels::CLUSTER, &pool.spec.cluster), (labels::REGION, &pool.spec.region)];
-    labels_of(scope.into_iter().filter_map(|(label, name)| Some((label, name.as_deref()?))).chain([(labels::COMPONENT, COMPONENT)]))
+    labels_of(
+        scope
+            .into_iter()
+            .filter_map(|(label, name)| Some((label, name.as_deref()?)))
+            .chain([(labels::COMPONENT, COMPONENT)]),
+    )
 }
 
 /// Changes a running pod's image.
@@ -25,24 +30,29 @@ pub fn image_patch(image: &str) -> Value {
 }
 
 impl Builder<'_> {
-    pub fn node(&self, pool: &Pool, slot: &Slot) -> Pod {
+    pub fn node(&self, pool: &Pool, slot: &Slot, security: Option<&Security>) -> Pod {
         let (spec, name) = (&pool.spec, pool.name_any());
         let gutter = spec.kind == PoolType::Gutter;
-        let with = |extra: &[(&str, &str)]| -> Labels { scope_selector(pool).into_iter().chain(labels_of(extra.iter().copied())).collect() };
+        let with = |extra: &[(&str, &str)]| -> Labels {
+            scope_selector(pool).into_iter().chain(labels_of(extra.iter().copied())).collect()
+        };
         let (number, share) = (slot.number.to_string(), (slot.number / spec.copies()).to_string());
         // The memory file and its trailer, then page tables and each thread's buffers.
         let file = spec.memory.bytes() + spec.memory.bytes() / 64 + MIB;
-        let limit = file + spec.memory.bytes() / 64 + 40 * MIB + u64::from(spec.threads) * (4 * MIB + 4 * spec.max_item_size.bytes());
-        let workload = Workload {
+        let limit = file
+            + spec.memory.bytes() / 64
+            + 40 * MIB
+            + u64::from(spec.threads) * (4 * MIB + 4 * spec.max_item_size.bytes());
+        let mut workload = Workload {
             component: COMPONENT,
             program: "cistern-node",
             image: &slot.image,
-            arguments: [format!("--port={MEMCACHE_PORT}"), "--memory-file=/run/cache/memory".to_owned()].into_iter().chain(sizing_arguments(pool)).collect(),
+            arguments: [format!("--port={MEMCACHE_PORT}"), "--memory-file=/run/cache/memory".to_owned()]
+                .into_iter()
+                .chain(sizing_arguments(pool))
+                .collect(),
             ports: vec![("memcache", MEMCACHE_PORT)],
-            volumes: vec![
-                ("cache", json!({ "emptyDir": { "medium": "Memory", "sizeLimit": file.to_string() } })),
-                ("credentials", secret_volume(SECRET, &[key::NODE_TOKEN])),
-            ],
+            volumes: vec![("cache", json!({ "emptyDir": { "medium": "Memory", "sizeLimit": file.to_string() } }))],
             memory_request: limit,
             memory_limit: limit,
             // Copies of the same keys matter most, then a gutter and the nodes that it stands in for, then an even spread.
@@ -52,7 +62,20 @@ impl Builder<'_> {
                 (5, with(&[(labels::POOL, &name)])),
             ],
         };
-        let own = with(&[(labels::POOL, &name), (labels::SLOT, &number), (labels::SHARE, &share), (labels::GUTTER, &gutter.to_string())]);
+        workload.mount("credentials", SECRET, &[("control-token-file", key::NODE_TOKEN)]);
+        if let Some(secret) = security.and_then(|security| security.node_tls_secret.as_ref()) {
+            workload.mount(
+                "node-tls",
+                secret,
+                &[("tls-cert", "tls.crt"), ("tls-key", "tls.key"), ("tls-client-ca", "ca.crt")],
+            );
+        }
+        let own = with(&[
+            (labels::POOL, &name),
+            (labels::SLOT, &number),
+            (labels::SHARE, &share),
+            (labels::GUTTER, &gutter.to_string()),
+        ]);
         let template = self.template(&workload, &own, &spec.pod);
         let (mut metadata, mut spec) = (template.metadata.unwrap_or_default(), template.spec.unwrap_or_default());
         metadata.name = Some(slot.pod.clone());
@@ -69,7 +92,8 @@ fn keep_off(spec: &mut PodSpec, machines: &[String]) {
         return;
     }
     let affinity = spec.affinity.get_or_insert_default().node_affinity.get_or_insert_default();
-    let terms = &mut affinity.required_during_scheduling_ignored_during_execution.get_or_insert_default().node_selector_terms;
+    let terms =
+        &mut affinity.required_during_scheduling_ignored_during_execution.get_or_insert_default().node_selector_terms;
     if terms.is_empty() {
         terms.push(NodeSelectorTerm::default());
     }

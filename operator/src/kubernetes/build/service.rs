@@ -11,7 +11,10 @@ use crate::model::Resources;
 
 impl Builder<'_> {
     pub fn services(&self, resources: &Resources) -> Vec<Child<Service>> {
-        resources.active_clusters().map(|cluster| Child { object: self.service(cluster), paused: cluster.spec.paused }).collect()
+        resources
+            .active_clusters()
+            .map(|cluster| Child { object: self.service(cluster), paused: cluster.spec.paused })
+            .collect()
     }
 
     /// While the cluster is out of service, its Service selects the sibling's routers, so its own can all be dead.

@@ -32,10 +32,14 @@ pub fn typed<T: DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).expect("the operator's own JSON has the right shape")
 }
 
-/// A volume with only these keys of a Secret.
-pub fn secret_volume(secret: &str, keys: &[&str]) -> Value {
-    let items: Vec<_> = keys.iter().map(|key| json!({ "key": key, "path": key })).collect();
-    json!({ "secret": { "secretName": secret, "items": items, "defaultMode": 0o440 } })
+impl Workload<'_> {
+    /// Mounts some keys of a Secret, and gives each one's file to a flag.
+    pub fn mount(&mut self, volume: &'static str, secret: &str, flags: &[(&str, &str)]) {
+        let items: Vec<_> = flags.iter().map(|(_, key)| json!({ "key": key, "path": key })).collect();
+        self.volumes
+            .push((volume, json!({ "secret": { "secretName": secret, "items": items, "defaultMode": 0o440 } })));
+        self.arguments.extend(flags.iter().map(|(flag, key)| format!("--{flag}=/run/{volume}/{key}")));
+    }
 }
 
 impl Builder<'_> {
@@ -49,24 +53,34 @@ impl Builder<'_> {
             ("etcd-cert", key::ETCD_CERT, etcd.etcd_cert.is_some()),
             ("etcd-key", key::ETCD_KEY, etcd.etcd_key.is_some()),
         ];
-        let files: Vec<_> = files.into_iter().filter(|(.., used)| *used).collect();
-        workload.arguments.extend([format!("--etcd={}", etcd.endpoints.join(",")), format!("--namespace={}", self.namespace)]);
+        let files: Vec<_> = files.into_iter().filter_map(|(flag, key, used)| used.then_some((flag, key))).collect();
+        workload
+            .arguments
+            .extend([format!("--etcd={}", etcd.endpoints.join(",")), format!("--namespace={}", self.namespace)]);
         workload.arguments.extend(user.map(|user| format!("--etcd-user={user}")));
-        workload.arguments.extend(files.iter().map(|(flag, key, _)| format!("--{flag}=/run/etcd/{key}")));
-        let keys: Vec<_> = files.iter().map(|(_, key, _)| *key).collect();
-        workload.volumes.extend((!keys.is_empty()).then(|| ("etcd", secret_volume(SECRET, &keys))));
+        if !files.is_empty() {
+            workload.mount("etcd", SECRET, &files);
+        }
         workload
     }
 
     pub(super) fn template(&self, workload: &Workload<'_>, labels: &Labels, options: &PodOptions) -> PodTemplateSpec {
-        let ports = workload.ports.iter().chain(&[("admin", ADMIN_PORT)]).map(|(name, port)| json!({ "name": name, "containerPort": port }));
+        let ports = workload
+            .ports
+            .iter()
+            .chain(&[("admin", ADMIN_PORT)])
+            .map(|(name, port)| json!({ "name": name, "containerPort": port }));
         let volumes = workload.volumes.iter().map(|(name, source)| {
             let mut volume = source.clone();
             volume["name"] = json!(name);
             volume
         });
         // Kubernetes would expand `$(NAME)` in a user's text.
-        let arguments = workload.arguments.iter().map(|argument| argument.replace('$', "$$")).chain([format!("--admin=:{ADMIN_PORT}")]);
+        let arguments = workload
+            .arguments
+            .iter()
+            .map(|argument| argument.replace('$', "$$"))
+            .chain([format!("--admin=:{ADMIN_PORT}")]);
         let mut spec: PodSpec = typed(json!({
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
@@ -108,18 +122,23 @@ impl Builder<'_> {
             typed::<WeightedPodAffinityTerm>(json!({ "weight": weight, "podAffinityTerm": term }))
         });
         let mut affinity = options.affinity.clone().unwrap_or_default();
-        let preferred = &mut affinity.pod_anti_affinity.get_or_insert_default().preferred_during_scheduling_ignored_during_execution;
+        let preferred = &mut affinity
+            .pod_anti_affinity
+            .get_or_insert_default()
+            .preferred_during_scheduling_ignored_during_execution;
         preferred.get_or_insert_default().extend(apart);
         spec.affinity = Some(affinity);
         spec.node_selector.clone_from(&options.node_selector);
         spec.tolerations.clone_from(&options.tolerations);
         spec.topology_spread_constraints.clone_from(&options.topology_spread_constraints);
         spec.priority_class_name.clone_from(&options.priority_class_name);
-        let pull_secrets = || self.config.image_pull_secrets.iter().map(|name| typed(json!({ "name": name }))).collect();
+        let pull_secrets =
+            || self.config.image_pull_secrets.iter().map(|name| typed(json!({ "name": name }))).collect();
         spec.image_pull_secrets = Some(options.image_pull_secrets.clone().unwrap_or_else(pull_secrets));
 
         let labels = options.labels.clone().into_iter().flatten().chain(with_standard_labels(labels)).collect();
-        let metadata = ObjectMeta { labels: Some(labels), annotations: options.annotations.clone(), ..ObjectMeta::default() };
+        let metadata =
+            ObjectMeta { labels: Some(labels), annotations: options.annotations.clone(), ..ObjectMeta::default() };
         PodTemplateSpec { metadata: Some(metadata), spec: Some(spec) }
     }
 }
