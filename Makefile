@@ -6,19 +6,26 @@ SHELL := bash
 
 CISTERN_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cistern
 export PATH := $(CISTERN_CACHE)/bin:$(PATH)
+VERSION := $(shell awk '$$1 == "appVersion:" { print $$2 }' charts/cistern/Chart.yaml)
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 # The same flags everywhere, so that nothing is compiled twice.
 WORKSPACE := --workspace --all-features --locked
+TEST_TOOLS := chromium dalli etcd gomemcache helm mariadb memcached memcached-exporter memccapable openssl php-memcached python
 IN_CLUSTER := eval "$$(e2e/kind/cluster env)" &&
-SCRIPTS := $(shell git ls-files -co --exclude-standard .ci scripts e2e/kind | xargs grep -lE '^(\#!/bin/(ba)?sh|\# shellcheck shell)')
+SCRIPTS := $(shell git ls-files -co --exclude-standard .ci scripts e2e/kind fuzz/run | xargs grep -lE '^(\#!/bin/(ba)?sh|\# shellcheck shell)')
 
-.PHONY: help demo dev test check e2e lint build generate up down env image bench paper soak
+.PHONY: help demo dev test check e2e lint build generate up down env image bench paper soak fuzz release
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9]+:.*## / { printf "  %-9s %s\n", $$1, $$2 }' Makefile
 
 demo: up ## Bring up kind, drive traffic, kill a cache node and watch the failover
 	$(BUILT)/debug/cistern-demo
+
+dev: ## Run the built-in example on this machine, with no Kubernetes
+	scripts/need rust
+	cargo build --locked --package cistern-cli --bin cistern
+	$(BUILT)/debug/cistern dev --admin 127.0.0.1:9150
 
 test: check e2e ## Run every test
 
@@ -27,16 +34,16 @@ build:
 	cargo build $(WORKSPACE) --all-targets
 
 check: build ## Run the tests that need no cluster
-	scripts/need etcd helm memcached python
+	scripts/need $(TEST_TOOLS)
 	cargo test --workspace --locked --no-fail-fast
 
 ifdef EXTERNAL
 e2e: build
-	scripts/need helm kubectl python
-	CISTERN_E2E_EXTERNAL=1 cargo test $(WORKSPACE) --test kind -- --show-output --skip machines:: $(TESTS)
+	scripts/need helm kubectl openssl python
+	CISTERN_E2E_EXTERNAL=1 cargo test $(WORKSPACE) --test kind -- --show-output --skip machines:: --skip database:: $(TESTS)
 else
 e2e: up ## Run the kind suite. TESTS=name picks some
-	scripts/need python
+	scripts/need mariadb openssl python
 	$(IN_CLUSTER) cargo test $(WORKSPACE) --test kind -- --show-output --test-threads=3 $(TESTS)
 endif
 
@@ -46,9 +53,11 @@ lint: ## Check the Rust, shell, Python, Go and chart
 	cargo clippy $(WORKSPACE) --all-targets -- -D warnings
 	shellcheck --external-sources $(SCRIPTS)
 	cistern-python -m ruff check --no-cache .
+	cistern-python -m mypy --strict --cache-dir=$(CISTERN_CACHE)/mypy examples/app/look_aside.py
 	helm lint --strict --quiet charts/cistern
 	helm lint --strict --quiet charts/cistern --set highAvailability=true,watchNamespaces={a}
-	go vet -C e2e/kind/tools ./...
+	for module in $$(git ls-files '*go.mod'); do CGO_ENABLED=0 go vet -C "$$(dirname "$$module")" -trimpath ./...; done
+	rustfmt --check --edition 2024 $$(git ls-files 'fuzz/*.rs')
 
 generate: ## Write the CRDs and their reference page from the Rust types
 	cargo run $(WORKSPACE) --example generate
@@ -61,3 +70,30 @@ down: ## Remove the kind cluster
 
 env: ## Print the exports with which kubectl, helm and docker reach it
 	@e2e/kind/cluster env
+
+image: ## Build the two images from source. It needs Docker and an image registry
+	docker build --tag cistern:$(VERSION) .
+	docker build --tag cistern-etcd:$(VERSION) --target etcd .
+
+release:
+	scripts/need rust
+	cargo build --release --workspace --locked --bins --examples
+
+bench: release ## Measure the node, the router, the control plane and the invalidator. It takes ten minutes
+	scripts/need etcd mariadb memcached nutcracker
+	$(BUILT)/release/cistern-bench all
+	$(BUILT)/release/examples/scale
+	$(BUILT)/release/examples/bench
+
+paper: release ## Try the paper's claims, and write docs/paper.md and its plots
+	scripts/need etcd mariadb memcached
+	$(BUILT)/release/cistern-bench paper --docs docs
+
+ROUNDS ?= 15
+soak: build ## Run the history checker through 210 faults. ROUNDS and SEED vary it
+	scripts/need etcd
+	CISTERN_SOAK_ROUNDS=$(ROUNDS) CISTERN_SOAK_SEED=$(or $(SEED),$$RANDOM) \
+	  cargo test $(WORKSPACE) --test router no_old_value_returns -- --show-output
+
+fuzz: ## Fuzz each parser for 45 s. It needs a nightly Rust
+	fuzz/run

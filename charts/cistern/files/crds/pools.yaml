@@ -905,7 +905,7 @@ spec:
                       description: The slot's pod.
                       type: string
                     podSince:
-                      description: When that pod was asked for.
+                      description: When that pod was asked for, and then when it was first seen.
                       format: date-time
                       nullable: true
                       type: string

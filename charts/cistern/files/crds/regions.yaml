@@ -651,7 +651,41 @@ spec:
                 - Primary
                 - Replica
                 type: string
+              security:
+                description: >-
+                  TLS and passwords for all the region's clusters. They are alike, since one may
+                  take another's clients.
+                properties:
+                  clientTlsSecret:
+                    description: |-
+                      A Secret with `tls.crt`, `tls.key` and `ca.crt`. With it, routers take only TLS. The certificate must name each
+                      cluster's Service as `NAME.NAMESPACE`, and as clients write it.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  nodeTlsSecret:
+                    description: |-
+                      A Secret with `tls.crt`, `tls.key` and `ca.crt`, for the name `cistern-node`. With it, routers and nodes use
+                      mutual TLS. It can be set only when the Region is created.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  passwordSecret:
+                    description: >-
+                      A Secret with the key `password`, which clients must then give. During a
+                      rotation it can have one on each line.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                type: object
             type: object
+            x-kubernetes-validations:
+            - fieldPath: .security.nodeTlsSecret
+              message: "cannot be changed: rotate the Secret's contents instead"
+              rule: "(has(self.security) && has(self.security.nodeTlsSecret) ? self.security.nodeTlsSecret : '') == (has(oldSelf.security) && has(oldSelf.security.nodeTlsSecret) ? oldSelf.security.nodeTlsSecret : '')"
           status:
             nullable: true
             properties:

@@ -101,13 +101,4 @@ impl Mirror {
         let (debt, outage) = (TxnOp::delete(own, None), TxnOp::delete(self.keys.outage(slot), None));
         Txn::new().when(no_others).and_then([debt.clone(), outage]).or_else([debt])
     }
-
-    /// Ends a slot's outage if it has no debts left.
-    pub async fn end_outage(&mut self, slot: &SlotId) -> Result<(), Error> {
-        if self.live.outages.contains_key(slot) && !self.live.debts.contains_key(slot) {
-            let delete = TxnOp::delete(self.keys.outage(slot), None);
-            self.commit(Txn::new().when([absent(self.keys.debts(slot)).with_prefix()]).and_then([delete])).await?;
-        }
-        Ok(())
-    }
 }
