@@ -81,7 +81,7 @@ release:
 
 bench: release ## Measure the node, the router, the control plane and the invalidator. It takes ten minutes
 	scripts/need etcd mariadb memcached nutcracker
-	$(BUILT)/release/cistern-bench all
+	$(BUILT)/release/cistern-bench
 	$(BUILT)/release/examples/scale
 	$(BUILT)/release/examples/bench
 
