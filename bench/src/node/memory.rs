@@ -1,6 +1,6 @@
 //! Resident bytes for each item, in caches that are full and evicting.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use cistern_harness::Server;
 
 use crate::load::Shape;
@@ -13,8 +13,9 @@ const MEBIBYTES: u32 = 256;
 pub fn run() -> Result<Table> {
     let mut table = Table::new(&["Key + value", "Cistern", "memcached", "Items per byte, ratio", "Target", "Met"]);
     for (key, value, target) in [(20, 32, 1.4), (24, 135, 1.2), (24, 1000, 1.05)] {
-        let [ours, theirs] = rig::rivals(MEBIBYTES, &[]).map(|server| bytes_per_item(&server, Shape { key, value }));
-        let (ours, theirs) = (ours?, theirs?);
+        let [ours, theirs] =
+            rig::evicting_rivals(MEBIBYTES).map(|server| bytes_per_item(&server, Shape { key, value }));
+        let (ours, theirs) = (ours.context("filling the node")?, theirs.context("filling memcached")?);
         let [shape, ratio] = [format!("{key} B + {} B", grouped(value as f64)), format!("{:.2}", theirs / ours)];
         let bytes = |bytes| format!("{} B", grouped(bytes));
         table.add(row![shape, bytes(ours), bytes(theirs), ratio, target, verdict(theirs / ours >= target)]);

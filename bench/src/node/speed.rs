@@ -44,7 +44,7 @@ pub fn run(rounds: Rounds) -> Result<Table> {
     }
     drop(roomy);
 
-    let full = rig::rivals(64, &[]);
+    let full = rig::evicting_rivals(64);
     for server in &full {
         fill(server.address, Shape::SMALL, Work::KEYS * 3 / 2)?;
         ensure!(server.client().stat("evictions") > 0, "the cache is not full");

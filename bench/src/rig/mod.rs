@@ -95,6 +95,11 @@ pub fn rivals(mebibytes: u32, arguments: &[&str]) -> [Server; 2] {
     Core::Server.run(|| [node(mebibytes, arguments), memcached(mebibytes, arguments)])
 }
 
+/// The same for a flood of evicting sets. memcached refuses those when its LRU thread falls behind, so it runs without.
+pub fn evicting_rivals(mebibytes: u32) -> [Server; 2] {
+    Core::Server.run(|| [node(mebibytes, &[]), memcached(mebibytes, &["-o", "no_lru_maintainer"])])
+}
+
 pub fn addresses(servers: &[Server]) -> Vec<std::net::SocketAddr> {
     servers.iter().map(|server| server.address).collect()
 }
