@@ -64,3 +64,38 @@ etcd:
     # The user has etcd's root role. The operator then turns authentication on and gives each namespace a user of its
     # own. Otherwise routers get the operator's credentials.
     manageUsers: false
+
+# See docs/monitoring.md. The PodMonitors and the alerts need the Prometheus Operator's CRDs.
+monitoring:
+  # Labels for the PodMonitors and the PrometheusRule, if your Prometheus selects them by label.
+  labels: {}
+  podMonitors:
+    enabled: false
+    interval: 30s
+  alerts:
+    enabled: false
+    # The names of alerts to leave out.
+    disabled: []
+    # Where you publish docs/alerts.md. Each alert then has a `runbook_url` that leads to its section.
+    runbookUrl: ""
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    label: grafana_dashboard
+    labelValue: "1"
+    # Empty means the release's.
+    namespace: ""
+
+# Policies for incoming traffic. They do nothing unless the cluster's network plugin enforces them.
+networkPolicy:
+  # Guards the operator and the bundled etcd, and the pods in `namespaces`.
+  enabled: false
+  # The namespaces whose cache nodes, routers and invalidators to guard. They must exist.
+  namespaces: []
+  # Who may use the routers, as a NetworkPolicy's peers. The default is every pod of the routers' namespace.
+  clients:
+    - podSelector: {}
+  # The labels of pods that have a sidecar router. They may reach etcd and their own namespace's cache nodes.
+  sidecarLabels: {}
+  # The namespace that may reach the admin ports. Empty means none.
+  monitoringNamespace: ""
