@@ -10,7 +10,7 @@ VERSION := $(shell awk '$$1 == "appVersion:" { print $$2 }' charts/cistern/Chart
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 # The same flags everywhere, so that nothing is compiled twice.
 WORKSPACE := --workspace --all-features --locked
-TEST_TOOLS := chromium dalli etcd gomemcache helm mariadb memcached memcached-exporter memccapable openssl php-memcached python
+TEST_TOOLS := chromium dalli etcd gomemcache helm mariadb memcached memcached-exporter memccapable openssl php-memcached prometheus python
 IN_CLUSTER := eval "$$(e2e/kind/cluster env)" &&
 SCRIPTS := $(shell git ls-files -co --exclude-standard .ci scripts e2e/kind fuzz/run | xargs grep -lE '^(\#!/bin/(ba)?sh|\# shellcheck shell)')
 
