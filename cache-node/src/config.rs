@@ -56,6 +56,18 @@ pub struct Config {
     /// Serve /healthz, /readyz, /metrics and /hot-keys on HOST:PORT or :PORT
     #[arg(long, value_name = "ADDR", value_parser = listen::parse_address)]
     pub admin: Option<SocketAddr>,
+    /// Ask for a token from this file before `cistern reset`, `retain` and `drop`
+    #[arg(long, value_name = "FILE")]
+    pub control_token_file: Option<PathBuf>,
+    /// Serve items only over mutual TLS, with this PEM certificate for the name cistern-node
+    #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_client_ca"])]
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+    /// The certificates that vouch for routers, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_client_ca: Option<PathBuf>,
 }
 
 impl Config {

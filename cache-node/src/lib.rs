@@ -6,5 +6,6 @@
 pub mod config;
 mod node;
 mod report;
+mod security;
 pub mod server;
 pub mod store;

@@ -4,11 +4,13 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::config::Config;
 use crate::report::Sampler;
+use crate::security::Security;
 use crate::server::Links;
 use crate::store::{Clock, Store};
 
 pub struct Node {
     pub config: Config,
+    pub security: Security,
     pub store: Store,
     pub clock: Clock,
     pub links: Links,
@@ -23,7 +25,7 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(config: Config, store: Store) -> Self {
+    pub fn new(config: Config, security: Security, store: Store) -> Self {
         let traffic = |_| Traffic { sampler: config.admin.map(|_| Sampler::default()), ..Traffic::default() };
         Self {
             clock: Clock::start(store.opened()),
@@ -36,6 +38,7 @@ impl Node {
             verbosity: AtomicU32::new(config.verbose.into()),
             stopping: AtomicBool::new(false),
             config,
+            security,
             store,
         }
     }

@@ -15,8 +15,10 @@ use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
 use socket2::{SockRef, TcpKeepalive};
+use tracing::debug;
 
 use super::session::{OUTPUT_LIMIT, Session, Stop};
+use super::tls::{HANDSHAKE, Tls};
 use crate::node::{Node, Traffic};
 use crate::store::Time;
 
@@ -49,7 +51,30 @@ pub(super) enum Turn {
     Close,
 }
 
+enum Transport {
+    Plain,
+    /// The node has TLS, and the first byte will say whether this client does.
+    Undecided,
+    Tls(Box<Tls>),
+}
+
+impl Transport {
+    /// Turns `input[from..]`, which has just been read, into plaintext.
+    fn receive(&mut self, node: &Node, session: &mut Session, input: &mut Vec<u8>, from: usize) -> io::Result<()> {
+        if let (Self::Undecided, Some(config)) = (&self, &node.security.tls) {
+            *self = if input[from] == HANDSHAKE {
+                Self::Tls(Box::new(Tls::new(config.current())?))
+            } else {
+                session.restrict_to_control();
+                Self::Plain
+            };
+        }
+        if let Self::Tls(tls) = self { tls.open(input, from) } else { Ok(()) }
+    }
+}
+
 pub(super) struct Connection {
+    transport: Transport,
     stream: Arc<TcpStream>,
     session: Session,
     unread: Vec<u8>,
@@ -72,6 +97,7 @@ impl Connection {
         let session = Session::new(node, Some(stream.clone()));
         let (unread, unsent) = Default::default();
         Ok(Self {
+            transport: if node.security.tls.is_some() { Transport::Undecided } else { Transport::Plain },
             stream,
             session,
             unread,
@@ -121,6 +147,14 @@ impl Connection {
                         traffic.bytes_read.add(length);
                         // A short read has emptied the socket, which saves the call that would say so.
                         self.readable = self.hung_up || input.len() == input.capacity();
+                        let from = input.len() - length;
+                        if !matches!(self.transport, Transport::Plain)
+                            && let Err(error) = self.transport.receive(node, &mut self.session, input, from)
+                        {
+                            debug!(%error, "a TLS connection failed");
+                            self.stop = Stop::Finished;
+                            return self.reply(&mut buffers.output, traffic);
+                        }
                     }
                     Err(Errno::AGAIN) => self.readable = false,
                     Err(Errno::INTR) => {}
@@ -134,8 +168,17 @@ impl Connection {
         if borrowed || taken > 0 {
             self.unread = input[taken..].to_vec();
         }
-        let sent = self.send(&buffers.output, traffic)?;
-        self.unsent = buffers.output[sent..].to_vec();
+        self.reply(&mut buffers.output, traffic)
+    }
+
+    /// Sends what the socket takes, and keeps the rest.
+    #[inline]
+    fn reply(&mut self, output: &mut Vec<u8>, traffic: &Traffic) -> io::Result<Turn> {
+        if let Transport::Tls(tls) = &mut self.transport {
+            tls.seal(output, self.stop == Stop::Finished)?;
+        }
+        let sent = self.send(output, traffic)?;
+        self.unsent = output[sent..].to_vec();
         Ok(match self.stop {
             _ if !self.unsent.is_empty() => Turn::Wait,
             Stop::Finished => Turn::Close,

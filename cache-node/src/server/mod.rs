@@ -4,6 +4,7 @@ mod acceptor;
 mod connection;
 mod links;
 mod session;
+mod tls;
 mod udp;
 mod walk;
 mod worker;
@@ -21,6 +22,7 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::node::Node;
 use crate::report;
+use crate::security::Security;
 use crate::store::{ColdStart, Settings, Store, Time};
 use acceptor::Acceptor;
 pub(crate) use links::Links;
@@ -66,8 +68,10 @@ pub struct Server {
 
 impl Server {
     pub fn start(config: Config, sockets: Sockets) -> Result<Self> {
+        // Before the store, so that a bad file does not cost the cache in the memory file.
+        let security = Security::load(&config)?;
         let store = open_store(&config, config.store_settings()?)?;
-        let node = Arc::new(Node::new(config, store));
+        let node = Arc::new(Node::new(config, security, store));
         let mut server = Self { node: node.clone(), wakers: Vec::new(), threads: Vec::new() };
         let addresses: Vec<_> = sockets.tcp.iter().filter_map(|listener| listener.local_addr().ok()).collect();
 

@@ -35,6 +35,18 @@ pub(super) struct Session {
     stream: Option<Arc<TcpStream>>,
     link: Option<Arc<Link>>,
     walk: Option<Box<Walk>>,
+    access: Access,
+    /// The client may reset, retain and drop.
+    in_control: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Full,
+    /// Over UDP.
+    Gets,
+    /// In plaintext, on a node with TLS. That is how the operator comes, which has no certificate.
+    ControlOnly,
 }
 
 /// A request that has been decoded ahead, and the place in the input after it.
@@ -47,7 +59,15 @@ struct Pending<'a> {
 
 impl Session {
     pub fn new(node: &Node, stream: Option<Arc<TcpStream>>) -> Self {
-        Self { decoder: Decoder::new(node.store.settings().item_limit), stream, link: None, walk: None }
+        let access = if stream.is_some() { Access::Full } else { Access::Gets };
+        let decoder = Decoder::new(node.store.settings().item_limit);
+        Self { decoder, stream, link: None, walk: None, access, in_control: node.security.control_tokens.is_none() }
+    }
+
+    pub fn restrict_to_control(&mut self) {
+        self.access = Access::ControlOnly;
+        // A store is then refused at its first line, with no value buffered.
+        self.decoder.set_item_limit(0);
     }
 
     /// Answers the commands at the start of `input`. Returns how many bytes they took, and why it stopped.
@@ -77,7 +97,9 @@ impl Session {
                 taken += length;
                 match message {
                     Message::Request(request)
-                        if self.stream.is_some() || matches!(request.op, Op::Get(_) if !request.op.is_write()) =>
+                        if self.access == Access::Full
+                            || (self.access == Access::Gets
+                                && matches!(request.op, Op::Get(_) if !request.op.is_write())) =>
                     {
                         batch.push(Pending {
                             hash: node.store.hash(&request.key),
@@ -128,6 +150,10 @@ impl Session {
 
     /// Answers anything but a request that can be batched. Returns whether the connection stays open.
     fn answer(&mut self, node: &Node, message: Message<'_>, out: &mut Vec<u8>, now: Time) -> bool {
+        if self.access == Access::ControlOnly && needs_tls(&message) {
+            out.extend_from_slice(b"CLIENT_ERROR this node needs TLS\r\n");
+            return false;
+        }
         match (message, self.stream.clone()) {
             (Message::Reply(reply), _) => out.extend_from_slice(&reply),
             (Message::Close(reply), _) => {
@@ -153,6 +179,13 @@ impl Session {
         now: Time,
     ) -> bool {
         match control {
+            Control::Auth(token) => {
+                self.in_control = node.security.control_tokens.as_ref().is_none_or(|tokens| tokens.admit(token));
+                out.extend_from_slice(if self.in_control { b"OK\r\n" } else { b"CLIENT_ERROR wrong token\r\n" });
+            }
+            Control::Reset | Control::Retain { .. } | Control::Drop { .. } if !self.in_control => {
+                out.extend_from_slice(b"CLIENT_ERROR unauthenticated: send cistern auth first\r\n");
+            }
             Control::Flush(delay) => {
                 node.flushes.add(1);
                 node.store.flush(delay, now);
@@ -191,5 +224,14 @@ impl Session {
         if let Some(walk) = self.walk {
             walk.abandon(node);
         }
+    }
+}
+
+fn needs_tls(message: &Message<'_>) -> bool {
+    use Control::{Auth, Drop, Probe, Reset, Retain};
+    match message {
+        Message::Control(Probe | Auth(_) | Reset | Retain { .. } | Drop { .. }, _) | Message::Close(_) => false,
+        Message::Reply(reply) => !reply.starts_with(b"VERSION "),
+        _ => true,
     }
 }

@@ -15,6 +15,8 @@ pub enum Control<'a> {
     Hello(Hello),
     /// `cistern probe`: report identity and counters in one line.
     Probe,
+    /// `cistern auth TOKEN`: ask for the right to reset, retain and drop.
+    Auth(&'a [u8]),
     /// `cistern reset`: close every link and drop every item.
     Reset,
     /// `cistern retain SLOT SLOTS`: drop the items that a pool of this many slots keeps elsewhere.

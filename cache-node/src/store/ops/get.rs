@@ -115,7 +115,10 @@ impl Shard {
         };
         let waiting = self.holds_lease(&item.header);
         if !waiting {
-            item.header.cas = self.next_cas(0);
+            // CAS values start low, for meta clients that keep them in 32 bits. None of those fills a deleted record,
+            // so its token can be one that no other node, or earlier run of this one, is likely to give.
+            let salt = if item.header.kind() == Kind::Deleted { fastrand::u64(1..1 << 31) << 32 } else { 0 };
+            item.header.cas = self.next_cas(0) ^ salt;
             self.grant(&mut item);
             self.update(&item);
         }

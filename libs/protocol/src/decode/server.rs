@@ -68,8 +68,10 @@ fn classes(list: &[u8]) -> Option<u128> {
 
 fn cistern<'a>(decoder: &mut Decoder, words: Words<'a>) -> Option<Control<'a>> {
     let mut rest = words;
-    if rest.next() == Some(b"drop") {
-        return Some(Control::Drop { prefix: rest.next()?, except: rest.rest() });
+    match rest.next()? {
+        b"drop" => return Some(Control::Drop { prefix: rest.next()?, except: rest.rest() }),
+        b"auth" if !rest.rest().is_empty() => return Some(Control::Auth(rest.rest())),
+        _ => {}
     }
     // Later link versions may add words to a hello.
     let mut words = words.chain(std::iter::repeat(&[][..]));
