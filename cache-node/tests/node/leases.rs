@@ -130,3 +130,15 @@ fn the_flags_say_how_long_leases_and_stale_values_last() {
     assert_eq!(client.lease_set("k", first, "late"), "NOT_STORED");
     eventually("the hold-off ends", || (client.ask("add k 0 0 1\r\nv") == "STORED").then_some(()));
 }
+
+#[test]
+fn a_token_for_an_absent_key_has_random_high_bits_and_the_filled_value_does_not() {
+    let node = Server::node(PATIENT);
+    let mut client = node.client();
+    let tokens = ["a", "b", "c"].map(|key| client.lease_get(key).unwrap_err().0);
+    assert!(tokens.iter().all(|token| (1 << 32..1 << 63).contains(token)), "{tokens:?}");
+    assert!(tokens.iter().any(|token| token >> 32 != tokens[0] >> 32), "{tokens:?}");
+    assert_eq!(client.lease_set("a", tokens[0] & u64::from(u32::MAX), "v"), "NOT_STORED");
+    assert_eq!(client.lease_set("a", tokens[0], "v"), "STORED");
+    assert!(client.ask("mg a c")["HD c".len()..].parse::<i32>().is_ok());
+}

@@ -8,6 +8,7 @@ mod flags;
 mod leases;
 mod limits;
 mod restart;
+mod security;
 mod stats;
 mod table;
 mod tools;

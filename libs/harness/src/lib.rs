@@ -4,6 +4,7 @@
 //! address back. A process ends when its handle is dropped, and its log is printed if the test is failing.
 #![forbid(unsafe_code)]
 
+mod authority;
 mod certificate;
 mod client;
 mod invalidator;
@@ -12,6 +13,7 @@ mod process;
 mod servers;
 mod wait;
 
+pub use authority::{Authority, Credentials};
 pub use certificate::Certificate;
 pub use client::Client;
 pub use invalidator::Invalidator;
