@@ -8,6 +8,8 @@ use cistern_process::{listen, size};
 use cistern_servermap::{Cluster, Layout, Pool, Scope, ServerMap, Slot, etcd};
 use clap::{ArgGroup, Parser, value_parser};
 
+pub use crate::security::SecurityFiles;
+
 /// The cluster and the region of a router that runs from `--nodes`.
 const STANDALONE: &str = "local";
 const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
@@ -99,6 +101,8 @@ pub struct Tuning {
     /// Forget the writes that a node misses. It exists to show what the history checker catches
     #[arg(long, hide = true)]
     pub unsafe_no_debts: bool,
+    #[command(flatten)]
+    pub security: SecurityFiles,
 }
 
 fn parse_duration(text: &str) -> Result<Duration, String> {

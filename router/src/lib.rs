@@ -13,6 +13,7 @@ mod metrics;
 mod ops;
 mod route;
 mod router;
+mod security;
 mod serve;
 mod shared;
 

@@ -14,6 +14,7 @@ use tracing::{info, warn};
 
 use crate::config::Tuning;
 use crate::control::{self, Source};
+use crate::security::Security;
 use crate::serve;
 use crate::shared::{Shared, Stage};
 
@@ -36,7 +37,8 @@ impl Router {
     pub fn start(tuning: Tuning, listeners: Vec<Listener>, source: Source) -> Result<Self> {
         let mut clusters: Vec<_> = listeners.iter().map(|listener| listener.cluster.clone()).collect();
         clusters.dedup();
-        let shared = Arc::new(Shared::new(tuning, clusters));
+        let security = Security::load(&tuning.security)?;
+        let shared = Arc::new(Shared::new(tuning, security, clusters));
         source.prepare(&shared);
         let mut inboxes = Vec::new();
         for number in 0..shared.workers.len() {

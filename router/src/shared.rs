@@ -11,6 +11,7 @@ use tokio::sync::{Notify, watch};
 
 use crate::config::Tuning;
 use crate::metrics::Counters;
+use crate::security::Security;
 
 /// What the control thread knows. Workers apply each one whole.
 #[derive(Clone, Default, PartialEq)]
@@ -45,6 +46,7 @@ pub enum Stage {
 
 pub struct Shared {
     pub tuning: Tuning,
+    pub security: Security,
     pub incarnation: Incarnation,
     pub started: Instant,
     /// The clusters that the listeners serve.
@@ -76,7 +78,7 @@ pub struct Progress {
 }
 
 impl Shared {
-    pub fn new(tuning: Tuning, clusters: Vec<String>) -> Self {
+    pub fn new(tuning: Tuning, security: Security, clusters: Vec<String>) -> Self {
         Self {
             incarnation: Incarnation(fastrand::u64(..)),
             started: Instant::now(),
@@ -91,6 +93,7 @@ impl Shared {
             outages_trusted: Deadline::new(),
             debts_trusted: Deadline::new(),
             tuning,
+            security,
         }
     }
 

@@ -35,7 +35,9 @@ impl Connection {
         let (reader, writer) = tokio::io::split(stream);
         let mut connection = Self { reader, writer, timeout, peer };
         if let Some(path) = &security.password_file {
-            let credentials = format!("{USER} {}", read_secret(path)?);
+            let passwords = read_secret(path)?;
+            let password = passwords.lines().find(|line| !line.trim_ascii().is_empty()).unwrap_or_default();
+            let credentials = format!("{USER} {password}");
             let login = format!("set auth 0 0 {}\r\n{credentials}\r\n", credentials.len());
             connection.exchange(login.as_bytes(), 1).await?[0].code(&["STORED"])?;
         }

@@ -15,7 +15,7 @@ use crate::Error;
 /// no restart.
 #[derive(Clone, Debug, Default)]
 pub struct Security {
-    /// A file that holds the password of the user `cistern`.
+    /// A file whose first line is the password of the user `cistern`.
     pub password_file: Option<PathBuf>,
     /// The certificates that vouch for the routers, in PEM. Setting this turns on TLS.
     pub ca: Option<PathBuf>,

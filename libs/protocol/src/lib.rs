@@ -10,6 +10,7 @@ mod control;
 mod decode;
 pub mod encode;
 pub mod link;
+pub mod login;
 mod number;
 mod op;
 mod opcode;

@@ -3,18 +3,24 @@
 use std::io;
 use std::net::IpAddr;
 
+use cistern_process::tls::NODE_NAME;
 use cistern_protocol::Hello;
 use cistern_protocol::link::{Greeting, Peer};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_util::either::Either;
 
 use super::Target;
 use crate::shared::Shared;
 
 const MAX_GREETING: usize = 256;
 
+type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
 /// Connects, resolving the name afresh.
-pub async fn dial(shared: &Shared, address: &str) -> io::Result<TcpStream> {
+pub async fn dial(shared: &Shared, address: &str) -> io::Result<Stream> {
     let stream = match shared.tuning.source_ip {
         Some(source) => connect_from(source, address).await?,
         None => TcpStream::connect(address).await?,
@@ -22,7 +28,9 @@ pub async fn dial(shared: &Shared, address: &str) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
     // Closing then drops what is unsent, so a timed-out write is not delivered minutes later.
     stream.set_zero_linger()?;
-    Ok(stream)
+    let Some(config) = &shared.security.node_tls else { return Ok(Either::Left(stream)) };
+    let name = NODE_NAME.try_into().map_err(io::Error::other)?;
+    Ok(Either::Right(Box::new(Box::pin(TlsConnector::from(config.current()).connect(name, stream)).await?)))
 }
 
 async fn connect_from(source: IpAddr, address: &str) -> io::Result<TcpStream> {
@@ -34,8 +42,9 @@ async fn connect_from(source: IpAddr, address: &str) -> io::Result<TcpStream> {
 }
 
 /// Sends a command whose answer is one line, and reads it.
-async fn ask(stream: &mut TcpStream, command: &[u8]) -> io::Result<Vec<u8>> {
+async fn ask(stream: &mut Stream, command: &[u8]) -> io::Result<Vec<u8>> {
     stream.write_all(command).await?;
+    stream.flush().await?;
     let mut line = Vec::with_capacity(MAX_GREETING);
     while !line.ends_with(b"\n") {
         if line.len() >= MAX_GREETING || stream.read_buf(&mut line).await? == 0 {
@@ -50,7 +59,7 @@ pub async fn ping(shared: &Shared, address: &str) -> io::Result<()> {
 }
 
 /// Connects, fences the owner's older connection, and checks what is there, since pod addresses are reused.
-pub(super) async fn open(shared: &Shared, target: &Target, hello: Hello) -> io::Result<(TcpStream, Peer)> {
+pub(super) async fn open(shared: &Shared, target: &Target, hello: Hello) -> io::Result<(Stream, Peer)> {
     let mut stream = dial(shared, &target.address).await?;
     let line = ask(&mut stream, hello.to_string().as_bytes()).await?;
     match (Greeting::parse(&line), target.identity) {

@@ -134,6 +134,7 @@ impl Order {
     ) -> io::Result<()> {
         let mut stream = BufReader::new(timeout(SILENCE, dial(&worker.shared, address)).await??);
         stream.write_all(b"lru_crawler metadump all\r\n").await?;
+        stream.flush().await?;
         let (mut line, mut keys) = (String::new(), Vec::new());
         let batch = BATCH.min(self.prefill.items_per_second as usize / 10 + 1);
         loop {

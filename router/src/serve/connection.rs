@@ -13,6 +13,8 @@ use futures::future::join_all;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
 use tracing::debug;
 
 use super::Worker;
@@ -22,6 +24,7 @@ use super::window::Window;
 use crate::link::Mailbox;
 use crate::ops::{self, Leases, Origin};
 use crate::route::{Client, Routes};
+use crate::security::{ENTRY_TIME, await_password};
 use crate::shared::Stage;
 
 /// A read has at least this much room, and more each time that it fills what it had.
@@ -79,7 +82,16 @@ pub async fn serve(worker: Rc<Worker>, mut arrival: Arrival) {
         // A client on a dead machine never closes its connections.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
         let client = Client::new(stream.peer_addr()?.ip(), worker.shared.incarnation, id as u32);
-        Connection::new(&worker, stream, arrival.cluster.clone(), client, doorbell).run().await
+        let cluster = arrival.cluster.clone();
+        let Some(config) = &worker.shared.security.client_tls else {
+            return Connection::new(&worker, stream, cluster, client, doorbell).run().await;
+        };
+        // Boxed, so that a plaintext connection's task has no room set aside for TLS.
+        Box::pin(async {
+            let stream = timeout(ENTRY_TIME, TlsAcceptor::from(config.current()).accept(stream)).await??;
+            Connection::new(&worker, stream, cluster, client, doorbell).run().await
+        })
+        .await
     };
     if let Err(error) = served.await {
         debug!(%error, "a client's connection failed");
@@ -111,12 +123,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             Box::pin(self.origin(&routes).release_leases()).await;
         }
         result?;
-        self.stream.shutdown().await?;
+        // Over TLS this writes, and a client that does not read must not be waited for.
+        timeout(LINGER, self.stream.shutdown()).await??;
         let mut sink = tokio::io::sink();
-        tokio::time::timeout(LINGER, Box::pin(tokio::io::copy(&mut self.stream, &mut sink)))
-            .await
-            .unwrap_or(Ok(0))
-            .map(drop)
+        timeout(LINGER, Box::pin(tokio::io::copy(&mut self.stream, &mut sink))).await.unwrap_or(Ok(0)).map(drop)
     }
 
     fn origin<'a>(&'a self, routes: &'a Routes) -> Origin<'a> {
@@ -131,8 +141,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     async fn exchange(&mut self) -> io::Result<()> {
         let mut input = Vec::new();
+        if let Some(passwords) = &self.worker.shared.security.passwords {
+            let Some(rest) = Box::pin(await_password(&mut self.stream, passwords)).await? else { return Ok(()) };
+            input = rest;
+        }
+        let mut read_ahead = !input.is_empty();
         let mut spare = Batch::default();
-        while self.read(&mut input).await? {
+        while std::mem::take(&mut read_ahead) || self.read(&mut input).await? {
             let mut taken = 0;
             while taken < input.len() {
                 let mut batch = spare.reuse();

@@ -10,10 +10,10 @@ use crate::{
     Timing, Ttl, item_fits,
 };
 
-pub(super) const MAGIC: u8 = 0x80;
-const HEADER: usize = 24;
+pub(crate) const MAGIC: u8 = 0x80;
+pub(crate) const HEADER: usize = 24;
 
-fn big_endian(bytes: &[u8]) -> u64 {
+pub(crate) fn big_endian(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 

@@ -1,6 +1,6 @@
 //! From a client's bytes to messages.
 
-mod binary;
+pub(crate) mod binary;
 mod meta;
 mod server;
 mod text;

@@ -12,6 +12,7 @@ pub(crate) enum Code {
     InvalidArguments = 0x04,
     NotStored = 0x05,
     NotANumber = 0x06,
+    Unauthenticated = 0x20,
     UnknownCommand = 0x81,
     OutOfMemory = 0x82,
     TemporaryFailure = 0x86,
@@ -27,6 +28,7 @@ impl Code {
             Self::InvalidArguments => b"Invalid arguments",
             Self::NotStored => b"Not stored.",
             Self::NotANumber => b"Non-numeric server-side value for incr or decr",
+            Self::Unauthenticated => b"Auth failure.",
             Self::UnknownCommand => b"Unknown command",
             Self::OutOfMemory => b"Out of memory allocating item",
         }
