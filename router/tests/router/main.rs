@@ -1,5 +1,6 @@
 //! The router, as a process in front of real nodes and a real etcd.
 
+mod client_security;
 mod clients;
 mod debts;
 mod differential;
@@ -8,6 +9,7 @@ mod flags;
 mod history;
 mod leases;
 mod limits;
+mod link_security;
 mod outages;
 mod replication;
 mod resize;
