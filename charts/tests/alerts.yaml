@@ -442,3 +442,24 @@ tests:
         values: 0+9x30
     alert_rule_test:
       - { alertname: CisternDeletedValueRemained, eval_time: 2m, exp_alerts: [] }
+
+  - name: CisternRegionNotReady fires when the condition stays false
+    interval: 1m
+    input_series:
+      - series: 'cistern_operator_region_ready{resource_namespace="shop", region="west"}'
+        values: 0x30
+    alert_rule_test:
+      - { alertname: CisternRegionNotReady, eval_time: 9m, exp_alerts: [] }
+      - alertname: CisternRegionNotReady
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: critical, resource_namespace: shop, region: west }
+            exp_annotations:
+              summary: Region shop/west has an invalidator that is not running.
+  - name: CisternRegionNotReady is quiet when it is ready
+    interval: 1m
+    input_series:
+      - series: 'cistern_operator_region_ready{resource_namespace="shop", region="west"}'
+        values: 1x30
+    alert_rule_test:
+      - { alertname: CisternRegionNotReady, eval_time: 12m, exp_alerts: [] }

@@ -21,8 +21,9 @@ pub struct RegionSpec {
     /// Whether the region's databases take writes (`Primary`) or follow another region's (`Replica`).
     #[serde(default)]
     pub role: Role,
-    /// The disruption budget. While this many of the region's slots are out of service, no upgrade, roll-out or
-    /// resize starts, and no more than this many pods that may still hold items are replaced at one time.
+    /// The disruption budget. While this many of the region's slots are out of service, or any of another
+    /// pool's, no roll-out or resize starts, and no more than this many pods that may still hold items are replaced at
+    /// one time. An upgrade always takes one node at a time.
     #[serde(default = "one")]
     #[schemars(range(min = 1, max = 1000))]
     pub max_unavailable: u32,

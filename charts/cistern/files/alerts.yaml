@@ -119,6 +119,13 @@ groups:
         annotations:
           summary: The invalidator of {{ $labels.namespace }}/{{ $labels.region }}/{{ $labels.database }} is not following its database.
 
+      - alert: CisternRegionNotReady
+        expr: min by (resource_namespace, region) (cistern_operator_region_ready) == 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: Region {{ $labels.resource_namespace }}/{{ $labels.region }} has an invalidator that is not running.
+
       - alert: CisternInvalidatorLagging
         expr: max by (namespace, region, database, cluster) (cistern_invalidator_lag_seconds) > 30
         for: 5m

@@ -23,8 +23,7 @@ app.kubernetes.io/managed-by: {{ (first .).Release.Service }}
 {{ .Values.existingSecret | default (printf "%s-operator" (include "cistern.name" .)) }}
 {{- end }}
 
-{{/* The two forms have different names, since a StatefulSet cannot gain volumes. etcd holds nothing that the operator
-cannot publish again, so switching loses nothing. */}}
+{{/* The two forms have different names, since a StatefulSet cannot gain volumes. */}}
 {{- define "cistern.etcd" -}}
 {{ include "cistern.name" . }}-etcd{{ if .Values.highAvailability }}-ha{{ end }}
 {{- end }}

@@ -131,6 +131,7 @@ impl Machine {
         };
         let observed = Observed {
             now: now(),
+            one_machine: true,
             health: self.prober.follow(&pods),
             rollouts: self.resources.clusters.iter().map(all_ready).collect(),
             etcd: Some(etcd),

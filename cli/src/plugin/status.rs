@@ -30,7 +30,14 @@ pub async fn run(session: &Session, options: Options) -> Result<()> {
     let redraws = options.watch && options.output == Format::Tree && std::io::stdout().is_terminal();
     let mut shown = String::new();
     loop {
-        let resources = session.resources().await?;
+        let resources = match session.resources().await {
+            Err(error) if !shown.is_empty() => {
+                eprintln!("error: {error:#}; trying again");
+                tokio::time::sleep(POLL * 4).await;
+                continue;
+            }
+            read => read?,
+        };
         let text = match options.output {
             Format::Json => serde_json::to_string_pretty(&Topology::of(&resources))? + "\n",
             Format::Tree if resources.is_empty() => {

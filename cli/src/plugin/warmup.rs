@@ -83,7 +83,7 @@ pub async fn run(session: &Session, command: Command) -> Result<()> {
                         .name_any()
                 }
             };
-            print(&format!("Warmup {name} is warming {cluster}.\n"))?;
+            print(&format!("Warmup {name} is in charge of {cluster}.\n"))?;
             if no_wait { Ok(()) } else { follow(session, &name).await }
         }
     }

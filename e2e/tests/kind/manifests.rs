@@ -54,7 +54,12 @@ fn manifests_apply_in_any_order_and_deleting_them_leaves_nothing_behind() {
     assert!(namespace.await_reason::<FrontendCluster>(name, "Ready", "RegionNotFound").contains("Region east"));
     assert!(namespace.await_reason::<Warmup>("w", "Active", "SourceNotFound").contains("FrontendCluster b"));
     assert!(namespace.pods("").is_empty());
-    namespace.apply(&manifest("Region", "east", ""));
+    let theirs = format!(
+        "{{apiVersion: v1, kind: Service, metadata: {{name: {name}}}, spec: {{selector: {{a: b}}, ports: [{{port: 1}}]}}}}"
+    );
+    namespace.apply(&(theirs + "\n" + &manifest("Region", "east", "")));
+    assert!(namespace.await_reason::<FrontendCluster>(name, "Ready", "Refused").contains("conflict"));
+    namespace.kubectl(&["delete", "service", name]);
     namespace.await_ready();
     assert_eq!(namespace.connect(name).0.set("key", "value"), "STORED");
 

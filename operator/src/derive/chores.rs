@@ -43,7 +43,11 @@ pub fn dropping(resources: &Resources, pool: &Pool, observed: &Observed) -> Vec<
         return Vec::new();
     }
     let occasion = map::job_number(Some(&change.since));
-    let staying = |pool| slots_of(pool).iter().filter(|slot| slot.membership.is_none());
+    // Another pool may be preparing a change of its own, and its slots serve until that begins or is given up.
+    let staying = |other| {
+        let leaves = move |slot: &Slot| Pool::name_any(other) == pool.name_any() && slot.membership.is_some();
+        slots_of(other).iter().filter(move |slot| slot.membership != Some(Membership::Joining) && !leaves(slot))
+    };
     let count = |without| status.slots.iter().filter(|slot| slot.membership != Some(without)).count() as u32;
     let (copies, slots) = (pool.spec.copies(), count(Membership::Leaving));
     let mut chores = Vec::new();

@@ -30,10 +30,10 @@ pub(super) fn with_both_sides(resources: &Resources) -> ServerMap {
 }
 
 /// An epoch above any that has been used, even if etcd has been wiped.
-pub fn next_epoch(resources: &Resources, etcd: &EtcdView) -> u64 {
+pub fn next_epoch(resources: &Resources, etcd: Option<&EtcdView>) -> u64 {
     let stored = resources.clusters.iter().filter_map(|cluster| cluster.status.as_ref()?.map_epoch);
-    let in_use = etcd.live.routers.values().map(|router| router.epoch);
-    stored.chain(in_use).chain(etcd.map.as_ref().map(|map| map.epoch)).max().unwrap_or(0) + 1
+    let in_use = etcd.iter().flat_map(|etcd| etcd.live.routers.values()).map(|router| router.epoch);
+    stored.chain(in_use).chain(etcd.and_then(|etcd| Some(etcd.map.as_ref()?.epoch))).max().unwrap_or(0) + 1
 }
 
 /// Whether a router with no presence in etcd can be taken to be gone.
@@ -59,11 +59,12 @@ pub fn job_number(since: Option<&crds::MicroTime>) -> u64 {
 
 fn cluster_entry(resources: &Resources, cluster: &FrontendCluster) -> Cluster {
     let name = cluster.name_any();
+    // A linked cluster may be drained next, and routers must take its clients before its Service sends them.
     let is_guest = |other: &&FrontendCluster| {
         let status = other.status.as_ref();
         status.is_some_and(|status| {
             status.sibling.as_ref() == Some(&name)
-                && matches!(status.service, Some(Service::Drained | Service::Recalling))
+                && matches!(status.service, Some(Service::Linked | Service::Drained | Service::Recalling))
         })
     };
     let guests = resources.active_clusters().filter(is_guest).map(ResourceExt::name_any).collect();

@@ -31,7 +31,7 @@ pub fn steps<'a>(resources: &'a Resources, observed: &'a Observed) -> Vec<PodSte
     for pool in resources.pools.iter().filter(|pool| pool.status.is_some()) {
         let (name, abandoned) =
             (pool.name_any(), pool.metadata.deletion_timestamp.is_some() || resources.security_of(pool).is_none());
-        let held_back = abandoned || waits_for_gutter(resources, pool, observed);
+        let held_back = abandoned || !observed.one_machine && waits_for_gutter(resources, pool, observed);
         for slot in slots_of(pool) {
             match observed.pods.get(&slot.pod) {
                 None if !slot.launched && !held_back => steps.push(PodStep::Create(pool, slot)),

@@ -62,7 +62,13 @@ async fn enable(client: &mut Client, options: &Options) -> Result<(), Error> {
 pub async fn add(client: &mut Client, namespace: &str, credentials: &Credentials) -> Result<(), Error> {
     let ((name, password), keys) = (credentials.managed_user(), Keys::new(namespace));
     if timed(client.user_get(&name)).await.is_ok_and(|user| user.roles().contains(&name)) {
-        return Ok(());
+        return match timed(client.auth_client().authenticate(name.clone(), password.clone())).await {
+            // The seed has been changed.
+            Err(error) if error.to_string().contains("authentication failed") => {
+                timed(client.user_change_password(&name, password)).await.map(drop)
+            }
+            other => other.map(drop),
+        };
     }
     ensure(client.role_add(&name)).await?;
     timed(client.role_grant_permission(&name, Permission::read(keys.root()).with_prefix())).await?;

@@ -63,7 +63,11 @@ impl Applier {
 
     /// Keeps a refusal for the conditions to show.
     fn note<T>(&mut self, name: &str, result: Result<T>) -> Option<T> {
-        let refused = result.as_ref().err().and_then(refusal).filter(|(code, _)| matches!(code, 400 | 403 | 422));
+        let refused = result
+            .as_ref()
+            .err()
+            .and_then(refusal)
+            .filter(|(code, message)| matches!(code, 400 | 403 | 422) || message.starts_with("Apply failed"));
         match refused {
             Some((_, message)) => self.refusals.insert(name.to_owned(), (message.to_owned(), Instant::now())),
             None => self.refusals.remove(name),
@@ -143,9 +147,9 @@ impl Applier {
                     && *self.revisions.entry(id.clone()).or_insert_with(|| found.revision.clone()) == found.revision
             });
             if !current && !paused && self.is_due(format!("apply {id} {inputs:?}")) {
-                let applied =
-                    timed(self.api::<K>().patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&object)))
-                        .await;
+                // An object of this name that is not among the operator's is someone else's, and is not taken from them.
+                let params = PatchParams { force: existing.contains_key(&name), ..PatchParams::apply(MANAGER) };
+                let applied = timed(self.api::<K>().patch(&name, &params, &Patch::Apply(&object))).await;
                 if let Some(applied) = self.note(&name, applied) {
                     info!(namespace = self.namespace, %kind, name, "applied");
                     self.revisions.insert(id, views::revision(&applied));

@@ -109,6 +109,7 @@ impl Reconciler {
         Observed {
             now: now(),
             default_image: self.context.config.image.clone(),
+            one_machine: false,
             health: self.prober.follow(&pods),
             rollouts: caches
                 .deployments
@@ -145,10 +146,7 @@ impl Reconciler {
 
 fn orders(resources: &Resources, observed: &Observed) -> Orders {
     let mut orders = Orders {
-        map: ServerMap {
-            epoch: observed.etcd.as_ref().map_or(0, |etcd| map::next_epoch(resources, etcd)),
-            ..map::server_map(resources)
-        },
+        map: ServerMap { epoch: map::next_epoch(resources, observed.etcd.as_ref()), ..map::server_map(resources) },
         forgivable: chores::forgivable(resources, observed),
         erase: resources.is_empty(),
         ..Orders::default()

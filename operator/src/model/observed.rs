@@ -16,6 +16,8 @@ pub struct Observed {
     pub now: Timestamp,
     /// The image for whatever names none.
     pub default_image: String,
+    /// Everything runs on this machine, so where pods go does not matter.
+    pub one_machine: bool,
     /// Cache pods, by name.
     pub pods: BTreeMap<String, Arc<PodView>>,
     /// By pod. There is no entry until a first probe has ended.

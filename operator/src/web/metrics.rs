@@ -62,6 +62,10 @@ fn describe(out: &mut Snapshot, namespace: &str, Picture { resources, observed }
             holds(conditions, "Progressing"),
         );
     }
+    for region in &resources.regions {
+        let ready = holds(region.status.as_ref().map(|status| &status.conditions), "Ready");
+        gauge("region_ready", "The Region's Ready condition.", &[("region", &region.name_any())], ready);
+    }
     for cluster in &resources.clusters {
         let (name, conditions) = (cluster.name_any(), cluster.status.as_ref().map(|status| &status.conditions));
         gauge(

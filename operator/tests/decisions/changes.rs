@@ -114,9 +114,13 @@ fn a_change_of_memory_rolls_one_slot_at_a_time_and_one_that_cannot_start_is_give
 #[test]
 fn a_slot_that_is_down_holds_up_planned_changes_unless_they_remove_it() {
     let mut scene = Scene::small();
-    scene.spec().fenced = vec![2];
+    scene.new_pods = PodState::Unschedulable("no room".into());
+    let pod = scene.slot(2).pod;
+    scene.observed.pods.remove(&pod);
+    scene.run(2);
+    scene.new_pods = PodState::Running;
     scene.spec().nodes = 4;
-    scene.observed.default_image = "v2".into();
+    scene.pool_mut("a-gutter").spec.image = Some("v2".into());
     scene.run(60);
     assert!(
         Scene::why(&scene.pool(MAIN).conditions, "Progressing").1.contains("slot 2 of pool a-main is out of service")
@@ -157,6 +161,7 @@ fn an_upgrade_waits_for_each_nodes_debts_and_reaches_the_routers_last() {
 fn a_bad_image_stops_after_one_node_and_a_roll_back_keeps_its_contents() {
     let mut scene = Scene::small();
     let before = scene.slot(0);
+    scene.resources.regions[0].spec.max_unavailable = 3;
     scene.observed.default_image = "bad".into();
     scene.run(900);
     assert_eq!(scene.observed.pods.values().filter(|pod| pod.image == "bad").count(), 1);
@@ -164,6 +169,10 @@ fn a_bad_image_stops_after_one_node_and_a_roll_back_keeps_its_contents() {
         (Scene::why(&scene.pool(MAIN).conditions, "Ready").0, scene.cluster("a").router_image),
         ("BadImage".into(), Some("v1".into()))
     );
+    let evicted = scene.slot(1).pod;
+    scene.observed.pods.remove(&evicted);
+    scene.run(5);
+    assert_eq!((scene.slot(1).state, scene.slot(1).image), (SlotState::Up, "v1".into()));
     scene.observed.default_image = "v1".into();
     scene.settle();
     assert_eq!((scene.slot(0).pod, scene.slot(0).identity), (before.pod, before.identity));
@@ -177,4 +186,25 @@ fn a_replaced_copy_ranks_last_so_that_it_is_refilled_from_the_others() {
     scene.observed.pods.remove(&scene.pool("hot").slots[0].pod);
     scene.settle();
     assert_eq!(Vec::from_iter(scene.pool("hot").slots.iter().map(|slot| slot.rank)), [1, 0]);
+}
+
+#[test]
+fn a_slot_whose_roll_out_has_not_begun_drops_the_keys_that_it_loses() {
+    let mut scene = Scene::small();
+    scene.new_pods = PodState::Unschedulable("too big".into());
+    scene.spec().memory = Size("900Gi".into());
+    scene.run(2);
+    scene.new_pods = PodState::Running;
+    scene.add("Pool", "users", "type: Dedicated, cluster: a, prefixes: [u]");
+    scene.until(|scene| scene.pool("users").prefixes.is_some());
+    assert_eq!(scene.commands, ["cistern drop u"; 3]);
+}
+
+#[test]
+fn a_shrink_does_not_delete_a_fenced_pod() {
+    let mut scene = Scene::small();
+    (scene.spec().fenced, scene.spec().nodes) = (vec![2], 2);
+    scene.run(30);
+    assert!(Scene::why(&scene.pool(MAIN).conditions, "Progressing").1.contains("slot 2 is fenced"));
+    assert_eq!(scene.observed.pods.len(), 4);
 }

@@ -86,3 +86,21 @@ fn deleting_the_region_leaves_a_running_cluster_as_it_is() {
     scene.run(10);
     assert_eq!((scene.map(), Scene::why(&scene.cluster("a").conditions, "Ready").0), (before, "RegionNotFound".into()));
 }
+
+#[test]
+fn the_sibling_of_a_failed_cluster_can_grow() {
+    let mut scene = two_clusters();
+    scene.spec().fenced = vec![0, 1];
+    states_until(&mut scene, Drained);
+    scene.pool_mut("b-main").spec.nodes = 5;
+    assert!(scene.until(|scene| scene.pool("b-main").nodes == 5) < 10.0);
+}
+
+#[test]
+fn an_upgrade_that_is_stuck_is_no_outage() {
+    let mut scene = two_clusters();
+    scene.resources.clusters[0].spec.outage_percent = 0;
+    scene.spec().image = Some("bad".into());
+    scene.run(60);
+    assert_eq!(scene.cluster("a").service, Some(Serving));
+}

@@ -138,3 +138,15 @@ fn a_dead_routers_debt_is_cleared_only_after_the_node_is_emptied_and_never_just_
     assert_eq!(scene.commands, ["cistern reset"]);
     assert_eq!(chores::forgivable(&scene.resources, &scene.observed), [(slot, Incarnation(99))]);
 }
+
+#[test]
+fn when_the_routers_reach_no_node_none_is_replaced() {
+    let mut scene = Scene::small();
+    let before = scene.pool(MAIN).slots;
+    for number in 0..3 {
+        let slot = scene.owe(number, 0);
+        scene.etcd().outage_ages.insert(slot, std::time::Duration::from_secs(600));
+    }
+    scene.run(120);
+    assert_eq!(scene.pool(MAIN).slots, before);
+}

@@ -636,8 +636,9 @@ spec:
               maxUnavailable:
                 default: 1
                 description: |-
-                  The disruption budget. While this many of the region's slots are out of service, no upgrade, roll-out or
-                  resize starts, and no more than this many pods that may still hold items are replaced at one time.
+                  The disruption budget. While this many of the region's slots are out of service, or any of another
+                  pool's, no roll-out or resize starts, and no more than this many pods that may still hold items are replaced at
+                  one time. An upgrade always takes one node at a time.
                 format: int32
                 maximum: 1000.0
                 minimum: 1.0

@@ -8,7 +8,7 @@
 
 use std::time::Duration;
 
-use cistern_crds::{FrontendCluster, FrontendClusterStatus, Service, Slot, SlotState};
+use cistern_crds::{FrontendCluster, FrontendClusterStatus, Membership, Service, Slot, SlotState};
 use kube::ResourceExt;
 
 use crate::decide::conditions::Why;
@@ -23,7 +23,9 @@ const SERVICE_CHANGE: Duration = Duration::from_secs(3);
 
 pub fn has_outage(resources: &Resources, cluster: &FrontendCluster, observed: &Observed) -> bool {
     let down = |slot: &&Slot| {
+        let planned = slot.upgrading_from.is_some() || slot.membership == Some(Membership::Joining);
         matches!(slot.state, SlotState::Down | SlotState::Fenced)
+            && !planned
             && age(observed.now, slot.since.as_ref()) >= OUTAGE_AFTER
     };
     resources.main_slots_of(cluster).filter(down).count() * 100
@@ -36,6 +38,10 @@ pub fn is_serving(resources: &Resources, cluster: &FrontendCluster) -> bool {
         && resources.main_slots_of(cluster).next().is_some()
 }
 
+fn has_routers(cluster: &FrontendCluster, observed: &Observed) -> bool {
+    observed.rollouts.get(&routers_name(cluster)).is_some_and(|routers| routers.ready > 0)
+}
+
 /// The sibling with the largest share of its slots up, among those that can take the cluster's clients.
 fn healthiest_sibling(resources: &Resources, cluster: &FrontendCluster, observed: &Observed) -> Option<String> {
     let fit = |other: &&FrontendCluster| {
@@ -44,7 +50,7 @@ fn healthiest_sibling(resources: &Resources, cluster: &FrontendCluster, observed
             && is_serving(resources, other)
             && !other.spec.drained
             && !has_outage(resources, other, observed)
-            && observed.rollouts.get(&routers_name(other)).is_some_and(|routers| routers.ready > 0)
+            && has_routers(other, observed)
     };
     let health = |other: &&FrontendCluster| {
         resources.main_slots_of(other).filter(|slot| slot.state == SlotState::Up).count() * 1000
@@ -71,8 +77,13 @@ pub(super) fn advance(
         .as_deref()
         .and_then(|name| resources.active_cluster(name))
         .is_some_and(|sibling| is_serving(resources, sibling));
+    // The present sibling is kept through its own troubles, unless there is a better one.
+    let present = sibling.clone().filter(|_| usable);
+    let routed = |name: &String| resources.active_cluster(name).is_some_and(|sibling| has_routers(sibling, observed));
     let host = leaves
-        .then(|| sibling.clone().filter(|_| usable).or_else(|| healthiest_sibling(resources, cluster, observed)))
+        .then(|| {
+            present.clone().filter(routed).or_else(|| healthiest_sibling(resources, cluster, observed)).or(present)
+        })
         .flatten();
     let mut warm_up_from = |from: Option<String>| {
         let starts = from.is_some() && cluster.spec.auto_warmup && !warmup::any_for(resources, cluster, None);
@@ -82,7 +93,6 @@ pub(super) fn advance(
         }
         from.filter(|_| starts)
     };
-    let own_routers = observed.rollouts.get(&routers_name(cluster)).is_some_and(|routers| routers.ready > 0);
 
     let next = match status.service {
         // It has no routers yet, so there are none to take a step at a time.
@@ -101,7 +111,7 @@ pub(super) fn advance(
         Some(Service::Warming) if usable && source == sibling && host.is_none() => return,
         Some(Service::Warming) => (Service::Linked, sibling),
         Some(Service::Drained | Service::Recalling | Service::Emptying) if host.is_some() => (Service::Drained, host),
-        Some(Service::Drained) if own_routers || !usable => (Service::Recalling, sibling),
+        Some(Service::Drained) if has_routers(cluster, observed) || !usable => (Service::Recalling, sibling),
         Some(Service::Recalling) if age(observed.now, status.since.as_ref()) >= SERVICE_CHANGE => {
             (Service::Emptying, sibling)
         }

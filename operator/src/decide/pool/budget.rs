@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cistern_crds::{Membership, Phase, Pool, Slot, SlotState};
+use cistern_crds::{Membership, Phase, Pool, Service, Slot, SlotState};
 use kube::ResourceExt;
 
 use crate::model::{Observed, Resources, age, slot_id, slots_of};
@@ -10,6 +10,7 @@ use crate::model::{Observed, Resources, age, slot_id, slots_of};
 /// A replacement that takes longer than this no longer holds up the next.
 const REPAIR_TURN: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub struct Budget {
     limit: usize,
     /// The slots that routers should be using and cannot, as (pool, number).
@@ -35,7 +36,17 @@ impl Budget {
         for pool in resources.pools_in(region) {
             let phase = pool.status.as_ref().and_then(|status| status.change.as_ref()).map(|change| change.phase);
             let in_map = |slot: &&Slot| slot.membership != Some(Membership::Joining) || phase > Some(Phase::Preparing);
-            for slot in slots_of(pool).iter().filter(in_map).filter(|slot| !serves(pool, slot, observed)) {
+            // A cluster that is out of service must not keep its sibling from growing to take its clients.
+            let cluster = pool
+                .spec
+                .cluster
+                .as_deref()
+                .filter(|_| pool.spec.cluster != subject.spec.cluster)
+                .and_then(|name| resources.cluster(name));
+            let unused = cluster.and_then(|cluster| cluster.status.as_ref()?.service) == Some(Service::Drained);
+            for slot in
+                slots_of(pool).iter().filter(|_| !unused).filter(in_map).filter(|slot| !serves(pool, slot, observed))
+            {
                 budget.out.push((pool.name_any(), slot.number));
                 let replacing = slot.repairs > 0 && slot.state == SlotState::Down && slot.identity.is_none();
                 budget.repairs += usize::from(replacing && age(observed.now, slot.pod_since.as_ref()) < REPAIR_TURN);
@@ -54,6 +65,11 @@ impl Budget {
         let free = self.repairs < self.limit;
         self.repairs += usize::from(free);
         free
+    }
+
+    /// The same budget, if it allowed only one slot.
+    pub fn one_at_a_time(&self) -> Self {
+        Self { limit: 1, ..self.clone() }
     }
 
     /// Why `pool` may not disrupt anything now. Its slots in `excused` are not held against it.

@@ -165,6 +165,9 @@ impl Subject<'_, '_> {
                 slot.reason.as_deref().unwrap_or("its pod is starting")
             ));
         }
+        if let Some(slot) = with(Leaving).find(|slot| slot.state == SlotState::Fenced && change.prefixes.is_some()) {
+            return Some(format!("slot {} is fenced, and its pod would be deleted", slot.number));
+        }
         if let Some(pool) = &budget.moving {
             return Some(format!("the keys of pool {pool} are moving"));
         }

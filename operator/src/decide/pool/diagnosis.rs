@@ -58,17 +58,21 @@ impl fmt::Display for Trouble {
 pub struct Climate {
     /// Most nodes fail the operator's probes, and neither routers nor kubelets agree. The fault is then the operator's.
     pub blind: bool,
+    /// Most slots answer the operator and are owed debts. The fault is then the routers'.
+    pub routers_cut_off: bool,
     /// Kubernetes nodes that look dead.
     pub suspect_machines: BTreeSet<String>,
 }
 
 impl Climate {
     pub fn assess(resources: &Resources, observed: &Observed) -> Self {
+        let mut owed = 0;
         let (mut total, mut doubted, mut silent, mut suspect_machines) =
             (0, 0, BTreeMap::<_, u32>::new(), BTreeSet::new());
         for (pool, slot) in resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)))
         {
             total += usize::from(slot.state == SlotState::Up);
+            owed += usize::from(slot.state == SlotState::Up && observed.has_outage(&slot_id(pool, slot)));
             if age(observed.now, slot.pod_since.as_ref()) < SUSPICION {
                 suspect_machines.extend(slot.avoid.iter().cloned());
             }
@@ -82,7 +86,8 @@ impl Climate {
             }
         }
         suspect_machines.extend(silent.into_iter().filter(|(_, count)| *count > 1).map(|(machine, _)| machine.clone()));
-        Self { blind: doubted > 1 && doubted * 2 > total, suspect_machines }
+        let most = |count: usize| count > 1 && count * 2 > total;
+        Self { blind: most(doubted), routers_cut_off: most(owed), suspect_machines }
     }
 }
 

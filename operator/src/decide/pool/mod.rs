@@ -97,7 +97,15 @@ impl<'a, 'b: 'a> Subject<'a, 'b> {
         slot.pod = format!("{}-{}-{:05x}", self.pool.name_any(), slot.number, unique & 0xfffff);
         (slot.pod_since, slot.launched, slot.upgrading_from) = (Some(MicroTime(now)), false, None);
         (slot.address, slot.identity) = (None, None);
-        (slot.image, slot.template) = (self.image.to_owned(), self.template.clone());
+        (slot.image, slot.template) = (self.image_for_new_pod(slot).to_owned(), self.template.clone());
+    }
+
+    /// An image that has been tried, and runs nowhere, is not spread by repairs.
+    fn image_for_new_pod<'s>(&'s self, slot: &'s Slot) -> &'s str {
+        let mut tried =
+            self.resources.pools.iter().flat_map(slots_of).filter(|other| other.image == self.image).peekable();
+        let doubtful = tried.peek().is_some() && tried.all(|other| other.state != SlotState::Up);
+        if doubtful && !slot.image.is_empty() { &slot.image } else { self.image }
     }
 
     fn set_state(&self, slot: &mut Slot, state: SlotState, reason: Option<String>) {

@@ -61,6 +61,7 @@ impl Subject<'_, '_> {
                 (slot.failures, slot.repairs) = (0, 0)
             }
             (None, SlotState::Up) => {}
+            (Some(Trouble::UnreachableByRouters), _) if climate.routers_cut_off => {}
             (None, _) => self.readmit(slot),
             (Some(Trouble::Silent | Trouble::Refusing), _)
                 if climate.blind && diagnosis::is_only_the_operators_word(self.pool, slot, observed) => {}
@@ -116,7 +117,8 @@ impl Subject<'_, '_> {
         let waited = age(observed.now, slot.since.as_ref()).min(age(observed.now, slot.pod_since.as_ref()));
         let due = patience(trouble, slot).is_some_and(|patience| waited >= patience);
         // A pod that never worked gets a corrected spec at once.
-        let corrected = slot.identity.is_none() && (slot.template != self.template || slot.image != self.image);
+        let corrected =
+            slot.identity.is_none() && (slot.template != self.template || slot.image != self.image_for_new_pod(slot));
         if !(corrected || (due && (!may_hold_items || budget.take_repair()))) {
             return;
         }

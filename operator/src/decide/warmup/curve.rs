@@ -16,6 +16,10 @@ const MOST_WINDOWS: usize = 60;
 /// A gain of under this many points from the middle third of the curve to the last is level. Thirds grow with the
 /// warm-up, so a large cluster that gains slowly is not taken for a warm one.
 const LEVEL: f64 = 1.0;
+/// As a percentage of reads.
+const FEW_BORROWED: f64 = 2.0;
+/// Windows are this long after 12 minutes of traffic.
+const LONG_WINDOW: u32 = 24;
 
 fn percent(part: u64, whole: u64) -> f64 {
     (part as f64 * 1000.0 / whole.max(1) as f64).round().min(1000.0) / 10.0
@@ -82,11 +86,13 @@ fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
 
-/// A cluster that gets more hits from its sibling than from itself is not warm, however flat its curve.
+/// While the sibling gives many hits, a flat curve may only be a slow one, and ending would hand those reads to the
+/// database. It is then believed only after many minutes, and never if the sibling gives most.
 pub fn has_levelled_off(status: &WarmupStatus) -> bool {
     let third = status.history.len() / 3;
     let mut thirds = status.history.rchunks(third.max(1)).map(mean);
     status.history.len() >= LEAST_WINDOWS
-        && status.hit_percent >= status.borrowed_percent
+        && (status.borrowed_percent <= Some(FEW_BORROWED)
+            || (status.window_seconds >= Some(LONG_WINDOW) && status.hit_percent >= status.borrowed_percent))
         && thirds.next().zip(thirds.next()).is_some_and(|(last, middle)| last - middle < LEVEL)
 }

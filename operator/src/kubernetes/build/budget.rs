@@ -1,6 +1,6 @@
 //! PodDisruptionBudgets, which hold `kubectl drain` to the region's budget.
 
-use cistern_crds::Pool;
+use cistern_crds::{Membership, Pool};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
@@ -50,7 +50,11 @@ impl Builder<'_> {
             .region_of(pool)
             .and_then(|name| resources.region(name))
             .map_or(1, |region| region.spec.max_unavailable);
-        let pods: usize = pools.iter().map(|pool| slots_of(pool).len()).sum();
+        let pods = pools
+            .iter()
+            .flat_map(|pool| slots_of(pool))
+            .filter(|slot| slot.membership != Some(Membership::Joining))
+            .count();
         Some(self.budget(
             name,
             owner,

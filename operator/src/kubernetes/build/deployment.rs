@@ -33,9 +33,10 @@ impl Builder<'_> {
         let regions = resources.regions.iter().filter(|region| region.metadata.deletion_timestamp.is_none());
         let databases = regions.flat_map(|region| region.spec.databases.iter().map(move |database| (region, database)));
         routers
-            .chain(
-                databases.map(|(region, database)| Child { object: self.invalidator(region, database), paused: false }),
-            )
+            .chain(databases.map(|(region, database)| Child {
+                object: self.invalidator(region, database, self.proven_image(resources, region)),
+                paused: false,
+            }))
             .collect()
     }
 
@@ -90,7 +91,15 @@ impl Builder<'_> {
         )
     }
 
-    fn invalidator(&self, region: &Region, database: &Database) -> Deployment {
+    /// The chart's image, once it has reached the region's routers. A bad one then never stops an invalidator.
+    fn proven_image<'a>(&'a self, resources: &'a Resources, region: &Region) -> &'a str {
+        let mut followers = resources
+            .active_clusters()
+            .filter(|cluster| cluster.spec.region == region.name_any() && cluster.spec.image.is_none());
+        followers.find_map(|cluster| cluster.status.as_ref()?.router_image.as_deref()).unwrap_or(&self.config.image)
+    }
+
+    fn invalidator(&self, region: &Region, database: &Database, image: &str) -> Deployment {
         let host = if database.host.contains(':') { format!("[{}]", database.host) } else { database.host.clone() };
         let mut arguments = vec![
             format!("--database=mysql://{host}:{}", database.port),
@@ -107,7 +116,7 @@ impl Builder<'_> {
         let mut workload = Workload {
             component: "invalidator",
             program: "cistern-invalidator",
-            image: &self.config.image,
+            image,
             arguments,
             ports: Vec::new(),
             volumes: Vec::new(),
@@ -135,15 +144,18 @@ impl Builder<'_> {
             (labels::REGION, &region.name_any()),
             (labels::DATABASE, &database.name),
         ]);
+        // Kubernetes would leave it on a dead machine for five minutes, with no key invalidated meanwhile.
+        let mut options = region.spec.invalidators.clone();
+        let impatient = |taint| {
+            typed(
+                json!({ "key": format!("node.kubernetes.io/{taint}"), "operator": "Exists", "effect": "NoExecute", "tolerationSeconds": 5 }),
+            )
+        };
+        options.tolerations.get_or_insert_default().extend(["unreachable", "not-ready"].map(impatient));
         // Two at once would fight over the checkpoint.
         let strategy = json!({ "type": "Recreate" });
-        let shape = Shape {
-            name: invalidator_name(region, database),
-            selector,
-            replicas: 1,
-            strategy,
-            options: &region.spec.invalidators,
-        };
+        let shape =
+            Shape { name: invalidator_name(region, database), selector, replicas: 1, strategy, options: &options };
         self.deployment(region, workload, shape)
     }
 
