@@ -114,6 +114,6 @@ fn a_source_that_starts_failing_still_gets_the_cold_clusters_invalidations() {
 #[test]
 fn a_long_tail_of_keys_keeps_the_warm_up_going_though_the_curve_looks_flat() {
     let mut scene = new_cluster("");
-    warm(&mut scene, |seconds| 1.0 - 0.4 * (-seconds / 150.0).exp());
+    warm(&mut scene, |seconds| 1.0 - 0.2 * (-seconds / 150.0).exp());
     assert!(scene.warmup().borrowed_percent <= Some(2.0), "{:?}", scene.warmup());
 }

@@ -16,4 +16,5 @@ mod resize;
 mod rig;
 mod routing;
 mod standalone;
+mod versions;
 mod warm_up;
