@@ -276,5 +276,6 @@ fn with_nothing_failing_no_read_is_stale_and_none_fails_through_resizes_roll_out
     }
     trial.read_on();
     trial.assert_consistent("the changes");
-    assert_eq!(trial.total(|report| report.errors + report.reconnects), 0);
+    let errors: Vec<_> = trial.workloads.iter().flat_map(|load| load.report().error_examples).collect();
+    assert_eq!(trial.total(|report| report.errors + report.reconnects), 0, "{errors:#?}");
 }
