@@ -139,10 +139,14 @@ impl Deadline {
     }
 
     pub fn left(&self, now: Instant) -> Duration {
+        self.left_with_grace(now, Duration::ZERO)
+    }
+
+    pub fn left_with_grace(&self, now: Instant, grace: Duration) -> Duration {
         if self.forever.load(SeqCst) {
             return Duration::MAX;
         }
-        (self.origin + Duration::from_millis(self.millis.load(SeqCst))).saturating_duration_since(now)
+        (self.origin + Duration::from_millis(self.millis.load(SeqCst)) + grace).saturating_duration_since(now)
     }
 
     pub fn holds(&self, now: Instant) -> bool {

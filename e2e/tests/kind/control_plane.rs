@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use cistern_crds::{FrontendCluster, SlotState};
+use cistern_crds::SlotState;
 use cistern_e2e::{Cluster, Form, Namespace, SYSTEM, within};
 use kube::ResourceExt;
 use serde_json::{Value, json};
@@ -143,13 +143,16 @@ fn a_standby_takes_over_mid_resize_and_upgrading_the_operator_restarts_nothing()
     let (_cluster, _restore) = (alone(), Restore);
     let (namespace, system) = (small("leader"), Namespace::existing(SYSTEM));
     let traffic = namespace.start_traffic(&namespace.traffic_for("west-a"), None);
-    let epoch = || namespace.get::<FrontendCluster>("west-a").and_then(|cluster| cluster.status?.map_epoch);
+    let (client, _forward) = namespace.connect("west-a");
+    let client = std::cell::RefCell::new(client);
+    let epoch = || client.borrow_mut().stat("map_epoch");
 
-    // Frozen, the old leader keeps a stale picture of the pool, with which it wakes up after the resize.
+    // The fence holds the resize until the leader is frozen. It wakes up afterwards, with a stale picture of the pool.
     let deposed = namespace.cluster.leader();
-    namespace.kubectl(&["scale", "pool", MAIN, "--replicas=4"]);
+    namespace.patch(&format!("pool/{MAIN}"), "fenced: [0], nodes: 4");
     namespace.eventually("the resize starts", || namespace.pool(MAIN).change);
     let frozen = system.signal(&deposed, "stop");
+    namespace.patch(&format!("pool/{MAIN}"), "fenced: []");
     within(15, frozen, "the standby leads", || (namespace.cluster.leader() != deposed).then_some(()));
     namespace.await_ready();
     let (settled, pods) = (epoch(), uids(&namespace));

@@ -119,7 +119,7 @@ fn draining_a_machine_takes_one_cache_pod_at_a_time_and_costs_no_errors() {
     let output = namespace
         .cluster
         .command(cistern_harness::tool("kubectl"))
-        .args(["drain", &machine.0, ours, "--timeout=120s"])
+        .args(["drain", &machine.0, ours, "--delete-emptydir-data", "--timeout=120s"])
         .output();
     let output = output.expect("kubectl runs");
     let complaints = String::from_utf8_lossy(&output.stderr);

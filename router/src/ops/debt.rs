@@ -14,8 +14,10 @@ use crate::route::Slot;
 use crate::serve::Worker;
 use crate::shared::Stage;
 
-/// Long enough for etcd to elect a leader. A router whose lease has run out does not wait at all.
-const RECORD_WAIT: Duration = Duration::from_secs(4);
+/// Long enough for etcd to elect a leader, and for the router to try two members that are silent meanwhile.
+const RECORD_WAIT: Duration = Duration::from_secs(7);
+/// Once its lease has been gone for this long, a router takes etcd to be down and does not wait at all.
+const REJOIN_TIME: Duration = Duration::from_secs(3);
 /// An outage settles within a second of being recorded.
 const SETTLE_WAIT: Duration = Duration::from_secs(2);
 const CHECK_INTERVAL: Duration = Duration::from_millis(50);
@@ -77,7 +79,7 @@ pub(super) async fn secured(worker: &Worker, slot: &Slot, settled: bool) -> Resu
             || (shared.debts_trusted.holds(Instant::now()) && shared.ledger.is_recorded(&slot.id, worker.generation()))
     };
     let known = || !settled || slot.outage.get().is_none_or(|outage| outage.settled);
-    let patience = shared.debts_trusted.left(Instant::now()).min(RECORD_WAIT);
+    let patience = shared.debts_trusted.left_with_grace(Instant::now(), REJOIN_TIME).min(RECORD_WAIT);
     let secured = worker.wait_until(patience, recorded).await && worker.wait_until(SETTLE_WAIT, known).await;
     if secured { Ok(()) } else { Err(Fault::DebtNotRecorded) }
 }

@@ -33,7 +33,11 @@ fn later_release(node: SocketAddr) -> SocketAddr {
 #[test]
 fn one_pool_can_mix_this_release_a_later_one_and_stock_memcached() {
     let nodes = [Server::node(&[]), Server::node(&[]), Server::memcached(&[])];
-    let router = Server::standalone_router(&[nodes[0].address, later_release(nodes[1].address), nodes[2].address], &[], &["--timeout=10s"]);
+    let router = Server::standalone_router(
+        &[nodes[0].address, later_release(nodes[1].address), nodes[2].address],
+        &[],
+        &["--timeout=10s"],
+    );
     let (mut client, keys) = (router.client(), keys("key", 60));
     set_all(&mut client, &keys);
     assert_eq!(hits(&mut client, &keys), keys.len());

@@ -51,6 +51,8 @@ fn the_longest_prefix_wins_on_each_side_of_a_change() {
 #[test]
 fn fields_that_a_later_release_adds_to_a_version_1_map_are_ignored() {
     let plain = r#"{"version":1,"epoch":3,"term":1,"clusters":[{"name":"a","region":"r"}],"pools":[]}"#;
-    let later = plain.replace(r#""term":1"#, r#""term":1,"hint":{"a":[1]}"#).replace(r#""name":"a""#, r#""name":"a","zone":"z""#);
+    let later = plain
+        .replace(r#""term":1"#, r#""term":1,"hint":{"a":[1]}"#)
+        .replace(r#""name":"a""#, r#""name":"a","zone":"z""#);
     assert_eq!(ServerMap::from_json(later.as_bytes()).unwrap(), ServerMap::from_json(plain.as_bytes()).unwrap());
 }
