@@ -1,8 +1,10 @@
 //! Connects to one member at a time. A client that balanced over all of them would send every third call to a
 //! frozen one.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
@@ -45,17 +47,23 @@ fn check_url(url: &str) -> Result<String, String> {
     }
 }
 
+/// Each endpoint's last known address. The name server may be on the machine that has just failed, so a connector that
+/// is made after the failure needs what the earlier ones learned.
+fn addresses() -> MutexGuard<'static, BTreeMap<String, SocketAddr>> {
+    static ADDRESSES: Mutex<BTreeMap<String, SocketAddr>> = Mutex::new(BTreeMap::new());
+    ADDRESSES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 pub struct Connector {
     options: Options,
-    /// Each endpoint's last known address. The name server may be on the machine that has just failed.
-    addresses: Vec<Option<SocketAddr>>,
+
     next: usize,
 }
 
 impl Connector {
     pub fn new(options: Options) -> Self {
         let count = options.endpoints.len();
-        Self { options, addresses: vec![None; count], next: fastrand::usize(..count.max(1)) }
+        Self { options, next: fastrand::usize(..count.max(1)) }
     }
 
     /// A client for the next member in turn.
@@ -69,10 +77,10 @@ impl Connector {
 
     /// The same, with this user and password or with none.
     pub async fn connect_as(&mut self, credentials: Option<(String, String)>) -> Result<Client, Error> {
-        self.next = (self.next + 1) % self.addresses.len();
+        self.next = (self.next + 1) % self.options.endpoints.len();
         self.resolve().await;
         let url = &self.options.endpoints[self.next];
-        let address = self.addresses[self.next].ok_or_else(|| Error::Setup(format!("cannot resolve {url}")))?;
+        let address = addresses().get(url).copied().ok_or_else(|| Error::Setup(format!("cannot resolve {url}")))?;
         let (scheme, authority) = url.split_once("://").unwrap_or_default();
         let mut options = ConnectOptions::new().with_require_leader(true).with_auto_token_refresh(true);
         if scheme == "https" {
@@ -84,21 +92,20 @@ impl Connector {
         timed(Client::connect([format!("{scheme}://{address}")], Some(options))).await
     }
 
-    async fn resolve(&mut self) {
+    async fn resolve(&self) {
         let mut lookups = JoinSet::new();
-        for (index, url) in self.options.endpoints.iter().enumerate() {
+        for url in self.options.endpoints.clone() {
             let authority = url.split_once("://").unwrap_or_default().1.to_owned();
             lookups.spawn(async move {
-                (index, tokio::net::lookup_host(authority).await.ok().and_then(|mut found| found.next()))
+                if let Some(address) = tokio::net::lookup_host(authority).await.ok().and_then(|mut found| found.next())
+                {
+                    addresses().insert(url, address);
+                }
             });
         }
-        let patience = if self.addresses[self.next].is_some() { REFRESH_TIMEOUT } else { LOOKUP_TIMEOUT };
-        let _ = tokio::time::timeout(patience, async {
-            while let Some(Ok((index, address))) = lookups.join_next().await {
-                self.addresses[index] = address.or(self.addresses[index]);
-            }
-        })
-        .await;
+        let known = addresses().contains_key(&self.options.endpoints[self.next]);
+        let patience = if known { REFRESH_TIMEOUT } else { LOOKUP_TIMEOUT };
+        let _ = tokio::time::timeout(patience, lookups.join_all()).await;
     }
 
     fn tls(&self, authority: &str) -> Result<TlsOptions, Error> {
