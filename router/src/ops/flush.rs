@@ -13,7 +13,7 @@ pub async fn flush(worker: &Rc<Worker>, routes: &Routes, cluster: Option<usize>,
     if worker.shared.tuning.disable_flush_all {
         return Err(Fault::FlushDisabled);
     }
-    if !worker.may_serve().await {
+    if !worker.may_write().await {
         return Err(Fault::Isolated);
     }
     let cluster = cluster.ok_or(Fault::NoPool)?;

@@ -61,7 +61,8 @@ impl<'a> Origin<'a> {
     pub async fn run(self, key: &'a [u8], op: &Op, value: &[u8]) -> Reply {
         let call =
             |cluster, key| Call { worker: self.worker, routes: self.routes, cluster, key, client: Some(self.client) };
-        if !self.worker.may_serve().await {
+        let trusted = if is_news(op) { self.worker.may_write().await } else { self.worker.may_serve().await };
+        if !trusted {
             return refusal(op, Fault::Isolated);
         }
         match (self.routes.address(self.home, key), op) {
@@ -145,6 +146,11 @@ pub fn refusal(op: &Op, fault: Fault) -> Reply {
         Op::Get(get) if get.leases() => Outcome { won: true, cas: VOID_TOKEN, ..Status::Done.into() }.into(),
         _ => Status::Miss.into(),
     }
+}
+
+/// Whether the op changes what the key should hold, as a fill does not.
+pub fn is_news(op: &Op) -> bool {
+    op.is_write() && !is_fill(op)
 }
 
 pub fn is_fill(op: &Op) -> bool {

@@ -10,6 +10,7 @@ use cistern_protocol::{Control, Decoder, Fault, Message, Op, Outcome, Request, S
 use cistern_servermap::hash::routing_hash;
 use futures::StreamExt;
 
+use super::Worker;
 use crate::link::{Answer, Link, Loss, Mailbox, Reply};
 use crate::metrics::Counters;
 use crate::ops::{self, Origin};
@@ -62,6 +63,12 @@ impl Filter {
 impl<'a> Batch<'a> {
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    /// Waits for the router's verdict on whether it may run this batch.
+    pub async fn may_run(&self, worker: &Rc<Worker>) -> bool {
+        let writes = |entry: &Entry| matches!(&entry.message, Message::Request(request) if ops::is_news(&request.op));
+        if self.entries.iter().any(writes) { worker.may_write().await } else { worker.may_serve().await }
     }
 
     /// An empty batch for other input, which keeps this one's allocation.
@@ -131,9 +138,7 @@ impl<'a> Batch<'a> {
         let answered = (0..).zip(&self.entries).zip(&contents.answers);
         let writes = answered.filter_map(|((index, entry), answer)| match (&entry.message, answer) {
             (_, Answer::Got(Outcome { status: Status::Failed(fault), .. }, _)) if fault.breaks_noreply() => None,
-            (Message::Request(Request { key, op, .. }), _) if op.is_write() && !ops::is_fill(op) => {
-                Some((index, &**key))
-            }
+            (Message::Request(Request { key, op, .. }), _) if ops::is_news(op) => Some((index, &**key)),
             _ => None,
         });
         writes.collect()

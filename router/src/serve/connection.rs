@@ -195,7 +195,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     /// Runs a batch and sends its replies. Returns whether the connection stays open.
     async fn answer(&mut self, batch: &mut Batch<'_>) -> io::Result<bool> {
         let started = Instant::now();
-        let trusted = self.worker.trusts_map(started) || Box::pin(self.worker.may_serve()).await;
+        let trusted = self.worker.trusts_map(started) || Box::pin(batch.may_run(&self.worker)).await;
         let routes = self.worker.routes();
         let congested = batch.execute(self.origin(&routes), &self.mailbox, trusted).await;
         let took = started.elapsed();
@@ -231,7 +231,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     async fn chase_map(&self, batch: &Batch<'_>, mut used: Rc<Routes>) {
         loop {
             let writes = batch.writes(&self.mailbox);
-            let trusted = !writes.is_empty() && self.worker.may_serve().await;
+            let trusted = !writes.is_empty() && self.worker.may_write().await;
             let latest = self.worker.routes();
             if writes.is_empty() || (trusted && Rc::ptr_eq(&latest, &used)) {
                 return;

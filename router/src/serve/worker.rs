@@ -20,6 +20,8 @@ use crate::shared::{Shared, Stage, World};
 
 /// How long a request waits for the control thread to vouch for the map, or to give up on it.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
+/// A machine that fails can take half of the nodes and etcd's leader with it. Another leader is found within this time.
+const ELECTION_WAIT: Duration = Duration::from_secs(4);
 /// How often to look whether the requests on an old map have finished.
 const RETIRE_POLL: Duration = Duration::from_millis(2);
 
@@ -113,6 +115,12 @@ impl Worker {
     pub async fn may_serve(self: &Rc<Self>) -> bool {
         let decided = || self.trusts_map(Instant::now()) || self.world.borrow().isolated;
         self.wait_until(VERDICT_WAIT, decided).await && self.trusts_map(Instant::now())
+    }
+
+    /// The same for a write, which has no miss to fall back on, and so waits out the start of an isolation.
+    pub async fn may_write(self: &Rc<Self>) -> bool {
+        let patience = self.shared.map_trusted.left_with_grace(Instant::now(), ELECTION_WAIT).min(ELECTION_WAIT);
+        self.wait_until(patience, || self.trusts_map(Instant::now())).await || self.may_serve().await
     }
 
     /// Returns whether `condition` came to hold within `limit`.

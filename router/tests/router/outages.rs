@@ -60,6 +60,23 @@ fn a_router_that_reaches_neither_etcd_nor_most_nodes_serves_only_misses_and_erro
 }
 
 #[test]
+fn a_write_waits_out_the_loss_of_an_etcd_member_together_with_half_of_the_nodes() {
+    let mut site = Site::with_gutter(3);
+    let [router] = site.routers();
+    let (mut client, key) = (router.client(), key_on("k", 1, 3));
+    assert_eq!(client.set(&key, "old"), "STORED");
+    router.etcd.set(None, Rule::Silent);
+    ["main/1", "main/2"].iter().for_each(|slot| site.link(&router, slot, Rule::Silent));
+    eventually("it is unready", || http_get(router.admin, "/readyz").starts_with("HTTP/1.0 503").then_some(()));
+    std::thread::scope(|scope| {
+        let write = scope.spawn(|| client.set(&key, "new"));
+        assert_eq!(router.client().get(&key), None);
+        router.etcd.heal();
+        assert_eq!(write.join().unwrap(), "STORED");
+    });
+}
+
+#[test]
 fn a_router_that_was_frozen_reads_nothing_until_etcd_has_answered() {
     let mut site = Site::with_gutter(1);
     let [writer, mut sleeper] = site.routers();
