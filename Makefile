@@ -77,7 +77,7 @@ image: ## Build the two images from source. It needs Docker and an image registr
 
 release:
 	scripts/need rust
-	cargo build --release --workspace --locked --bins --examples
+	cargo build --release --workspace --locked --bin=cistern-{node,router,invalidator,bench} --example={scale,bench}
 
 bench: release ## Measure the node, the router, the control plane and the invalidator. It takes ten minutes
 	scripts/need etcd mariadb memcached nutcracker
