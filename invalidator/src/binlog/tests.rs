@@ -51,7 +51,7 @@ fn feed(decoder: &mut Decoder, events: &[Vec<u8>]) -> Vec<String> {
         let end = decoder.position().offset as u32 + 100;
         decoder.feed(&Event { end, ..Event::take(&mut Bytes(bytes)).unwrap() });
     }
-    decoder.batch.keys.drain(..).map(|found| String::from_utf8(found.key).unwrap()).collect()
+    decoder.batch.keys.drain(..).map(|found| String::from_utf8_lossy(&found.key).into_owned()).collect()
 }
 
 #[test]
