@@ -1,6 +1,6 @@
 //! Batches requests into rounds, which is how the paper's DAG of fetches is found without being declared.
 //!
-//! A call puts its request in the open round and yields once, so that every call awaited beside it can do the same.
+//! A call puts its request in the open round and yields, so that every call awaited beside it can do the same.
 //! The callers then drive the round together. With no task of its own, a round's answers reach all of its callers
 //! before any of them can start the next.
 
@@ -49,6 +49,9 @@ impl Inner {
     /// The requests go in order.
     pub async fn submit<const N: usize>(self: &Arc<Self>, requests: [Request; N]) -> [Answer; N] {
         let (run, first) = self.join(requests);
+                // Twice, since the last round may have ended halfway through a poll of its callers. Those that had been polled
+        // by then are one poll behind.
+        tokio::task::yield_now().await;
         tokio::task::yield_now().await;
         let answers = run.await;
         std::array::from_fn(|index| answers[first + index].clone())

@@ -26,7 +26,7 @@ async fn a_page_takes_as_many_round_trips_as_its_longest_chain_of_fetches() {
     let (_node, _router, client) = start();
     assert_eq!(page(&client).await, 50);
     assert_eq!((client.stats().fills, client.stats().round_trips), (63, 6), "each level reads and then fills");
-    for pages in 1..=20 {
+    for pages in 1..=500 {
         page(&client).await;
         assert_eq!((client.stats().hits, client.stats().round_trips), (63 * pages, 6 + 3 * pages));
     }
