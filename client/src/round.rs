@@ -49,7 +49,7 @@ impl Inner {
     /// The requests go in order.
     pub async fn submit<const N: usize>(self: &Arc<Self>, requests: [Request; N]) -> [Answer; N] {
         let (run, first) = self.join(requests);
-                // Twice, since the last round may have ended halfway through a poll of its callers. Those that had been polled
+        // Twice, since the last round may have ended halfway through a poll of its callers. Those that had been polled
         // by then are one poll behind.
         tokio::task::yield_now().await;
         tokio::task::yield_now().await;
