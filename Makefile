@@ -44,7 +44,7 @@ e2e: build
 else
 e2e: up ## Run the kind suite. TESTS=name picks some
 	scripts/need mariadb openssl python
-	$(IN_CLUSTER) cargo test $(WORKSPACE) --test kind -- --show-output --test-threads=3 $(TESTS)
+	$(IN_CLUSTER) cargo test $(WORKSPACE) --test kind -- --show-output --test-threads=2 $(TESTS)
 endif
 
 lint: ## Check the Rust, shell, Python, Go and chart

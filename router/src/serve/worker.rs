@@ -20,6 +20,8 @@ use crate::shared::{Shared, Stage, World};
 
 /// How long a request waits for the control thread to vouch for the map, or to give up on it.
 const VERDICT_WAIT: Duration = Duration::from_millis(1500);
+/// An overloaded machine can be late to hear from etcd and from every node at once. Misses would only add to its load.
+const STALL_WAIT: Duration = Duration::from_secs(1);
 /// A machine that fails can take half of the nodes and etcd's leader with it. Another leader is found within this time.
 const ELECTION_WAIT: Duration = Duration::from_secs(4);
 /// How often to look whether the requests on an old map have finished.
@@ -113,14 +115,20 @@ impl Worker {
 
     /// The same, but waits for the control thread's verdict, as a router that has been frozen must.
     pub async fn may_serve(self: &Rc<Self>) -> bool {
-        let decided = || self.trusts_map(Instant::now()) || self.world.borrow().isolated;
-        self.wait_until(VERDICT_WAIT, decided).await && self.trusts_map(Instant::now())
+        self.await_trust(STALL_WAIT).await
     }
 
-    /// The same for a write, which has no miss to fall back on, and so waits out the start of an isolation.
+    /// The same for a write, which has no miss to fall back on, and so waits longer.
     pub async fn may_write(self: &Rc<Self>) -> bool {
-        let patience = self.shared.map_trusted.left_with_grace(Instant::now(), ELECTION_WAIT).min(ELECTION_WAIT);
-        self.wait_until(patience, || self.trusts_map(Instant::now())).await || self.may_serve().await
+        self.await_trust(ELECTION_WAIT).await
+    }
+
+    /// Takes a verdict of isolation as final only once the map has gone untrusted for `grace`.
+    async fn await_trust(self: &Rc<Self>, grace: Duration) -> bool {
+        let trusted = || self.trusts_map(Instant::now());
+        let patience = self.shared.map_trusted.left_with_grace(Instant::now(), grace).min(grace);
+        self.wait_until(patience, trusted).await
+            || (self.wait_until(VERDICT_WAIT, || trusted() || self.world.borrow().isolated).await && trusted())
     }
 
     /// Returns whether `condition` came to hold within `limit`.

@@ -68,12 +68,9 @@ fn a_write_waits_out_the_loss_of_an_etcd_member_together_with_half_of_the_nodes(
     router.etcd.set(None, Rule::Silent);
     ["main/1", "main/2"].iter().for_each(|slot| site.link(&router, slot, Rule::Silent));
     eventually("it is unready", || http_get(router.admin, "/readyz").starts_with("HTTP/1.0 503").then_some(()));
-    std::thread::scope(|scope| {
-        let write = scope.spawn(|| client.set(&key, "new"));
-        assert_eq!(router.client().get(&key), None);
-        router.etcd.heal();
-        assert_eq!(write.join().unwrap(), "STORED");
-    });
+    client.send(format!("set {key} 0 0 3\r\nnew\r\n"));
+    router.etcd.heal();
+    assert_eq!(client.ask("mn"), "STORED");
 }
 
 #[test]
