@@ -10,6 +10,9 @@ use crate::model::{Observed, Resources, age, slot_id, slots_of};
 /// A replacement that takes longer than this no longer holds up the next.
 const REPAIR_TURN: Duration = Duration::from_secs(10);
 
+/// Long enough for every router to get the map in which a slot is back, and to connect to its node again.
+const RECONNECT: Duration = Duration::from_millis(1500);
+
 #[derive(Clone)]
 pub struct Budget {
     limit: usize,
@@ -21,6 +24,8 @@ pub struct Budget {
     pub moving: Option<String>,
     /// Another pool that has begun a roll-out of one slot.
     pub rolling: bool,
+    /// A slot has only just come up, and some router may not be using it yet.
+    pub settling: bool,
 }
 
 pub fn serves(pool: &Pool, slot: &Slot, observed: &Observed) -> bool {
@@ -32,7 +37,7 @@ impl Budget {
         let region = resources.region_of(subject);
         let limit =
             region.and_then(|name| resources.region(name)).map_or(1, |region| region.spec.max_unavailable as usize);
-        let mut budget = Self { limit, out: Vec::new(), repairs: 0, moving: None, rolling: false };
+        let mut budget = Self { limit, out: Vec::new(), repairs: 0, moving: None, rolling: false, settling: false };
         for pool in resources.pools_in(region) {
             let phase = pool.status.as_ref().and_then(|status| status.change.as_ref()).map(|change| change.phase);
             let in_map = |slot: &&Slot| slot.membership != Some(Membership::Joining) || phase > Some(Phase::Preparing);
@@ -51,6 +56,9 @@ impl Budget {
                 let replacing = slot.repairs > 0 && slot.state == SlotState::Down && slot.identity.is_none();
                 budget.repairs += usize::from(replacing && age(observed.now, slot.pod_since.as_ref()) < REPAIR_TURN);
             }
+            budget.settling |= slots_of(pool)
+                .iter()
+                .any(|slot| slot.state == SlotState::Up && age(observed.now, slot.since.as_ref()) < RECONNECT);
             if pool.metadata.name != subject.metadata.name {
                 budget.moving = budget.moving.or((phase > Some(Phase::Preparing)).then(|| pool.name_any()));
                 budget.rolling |=
