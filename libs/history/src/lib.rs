@@ -88,6 +88,12 @@ impl Workload {
     /// Panics if there are no routers or no keys.
     pub fn start(config: Config) -> Self {
         assert!(!config.routers.is_empty() && config.keys > 0, "a workload needs at least one router and one key");
+        // A new Service refuses connections until kube-proxy on this machine has heard of its pods.
+        let deadline = std::time::Instant::now() + config.timeout;
+        let accepts = |router: &String| std::net::TcpStream::connect(router).is_ok();
+        while !config.routers.iter().any(accepts) && std::time::Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(50));
+        }
         let truth = Truth::new(&config);
         let run = Arc::new(Run { config, truth, report: Mutex::default(), stopping: AtomicBool::new(false) });
         let start = |number| {
