@@ -50,7 +50,7 @@ system_image() {
 build_node_image() {
   docker image inspect "$node_image" &>/dev/null && return
   step "Building the node image"
-  local context images reference pause program
+  local context images reference pause program every_node=() control_plane=()
   if ! docker image inspect cistern-kind/debian &>/dev/null; then
     mmdebstrap --quiet --variant=apt --aptopt='Acquire::Check-Valid-Until "false"' \
       --include=systemd-sysv,dbus,containerd,runc,containernetworking-plugins,iptables,nftables,iproute2,procps,mount \
@@ -64,10 +64,12 @@ build_node_image() {
       kube-proxy) system_image "$reference" '["kube-proxy"]' kube-proxy nft ;;
       *) system_image "$reference" "[\"$program\"]" "$program" ;;
     esac
+    if [[ $program =~ ^(pause|kube-proxy|coredns)$ ]]; then every_node+=("$reference"); else control_plane+=("$reference"); fi
   done
   context=$(mktemp -d)
   cp "$here"/node/* "$cache"/bin/{kubeadm,kubelet,kubectl,crictl} "$context"
-  docker save -o "$context/images.tar" "${images[@]}"
+  docker save -o "$context/every-node.tar" "${every_node[@]}"
+  docker save -o "$context/control-plane.tar" "${control_plane[@]}"
   docker build -q -t "$node_image" --build-arg KUBERNETES="$kubernetes" --build-arg PAUSE="$pause" "$context" >/dev/null
   rm -r "$context"
 }
