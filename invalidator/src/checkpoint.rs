@@ -86,7 +86,7 @@ impl Store {
             },
             Self::Etcd(etcd) => {
                 let mirror = etcd.take_mirror().await?;
-                let record = invalidator::read(&mut mirror.client(), &etcd.namespace, &etcd.id).await?;
+                let record = invalidator::read(&mirror.client(), &etcd.namespace, &etcd.id).await?;
                 etcd.mirror = Some(mirror);
                 Ok(record)
             }
@@ -106,7 +106,7 @@ impl Store {
             }
             Self::Etcd(etcd) => {
                 let mirror = etcd.take_mirror().await?;
-                invalidator::write(&mut mirror.client(), &etcd.namespace, &etcd.id, record).await?;
+                invalidator::write(&mirror.client(), &etcd.namespace, &etcd.id, record).await?;
                 etcd.mirror = Some(mirror);
                 Ok(())
             }

@@ -119,7 +119,7 @@ impl Follower {
         let mut orders = self.orders.subscribe();
         let mut confirm = interval(CONFIRM_INTERVAL);
         confirm.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let mut records = invalidator::read_all(&mut mirror.client(), &self.namespace).await?;
+        let mut records = invalidator::read_all(&mirror.client(), &self.namespace).await?;
         loop {
             self.show(&mirror, &records);
             tokio::select! {
@@ -127,7 +127,7 @@ impl Follower {
                 _ = confirm.tick() => {
                     mirror.confirm().await?;
                     if !(records.is_empty() && orders.borrow().invalidators.is_empty()) {
-                        records = invalidator::read_all(&mut mirror.client(), &self.namespace).await?;
+                        records = invalidator::read_all(&mirror.client(), &self.namespace).await?;
                     }
                 }
                 _ = orders.changed() => {
@@ -200,7 +200,7 @@ impl Follower {
             mirror.forgive_debt(&slot, debtor).await?;
             info!(namespace = self.namespace, %slot, %debtor, "cleared the debt of a router that is gone");
         }
-        let client = &mut mirror.client();
+        let client = &mirror.client();
         for (id, _) in records.extract_if(.., |id, _| !orders.invalidators.contains_key(id)).collect::<Vec<_>>() {
             invalidator::delete(client, &self.namespace, &id).await?;
         }

@@ -9,7 +9,7 @@ use etcd_client::{Client, Compare, CompareOp, GetOptions, Txn, TxnOp};
 use serde::{Deserialize, Serialize};
 use tracing::error;
 
-use super::{Error, Keys, timed};
+use super::{Error, Keys, get, transact};
 
 /// Rises only with a change that an older reader would get wrong.
 pub const RECORD_VERSION: u32 = 1;
@@ -78,12 +78,9 @@ fn key(namespace: &str, id: &InvalidatorId) -> String {
 }
 
 /// All of a namespace's records. One that cannot be read is logged and left out.
-pub async fn read_all(
-    client: &mut Client,
-    namespace: &str,
-) -> Result<BTreeMap<InvalidatorId, InvalidatorRecord>, Error> {
+pub async fn read_all(client: &Client, namespace: &str) -> Result<BTreeMap<InvalidatorId, InvalidatorRecord>, Error> {
     let folder = folder(namespace);
-    let response = timed(client.get(folder.as_str(), Some(GetOptions::new().with_prefix()))).await?;
+    let response = get(client, &folder, Some(GetOptions::new().with_prefix())).await?;
     let records = response.kvs().iter().filter_map(|stored| {
         let (region, database) = stored.key_str().ok()?.strip_prefix(&folder)?.split_once('/')?;
         let record = InvalidatorRecord::from_json(stored.value())
@@ -93,36 +90,32 @@ pub async fn read_all(
     Ok(records.collect())
 }
 
-pub async fn read(
-    client: &mut Client,
-    namespace: &str,
-    id: &InvalidatorId,
-) -> Result<Option<InvalidatorRecord>, Error> {
-    let response = timed(client.get(key(namespace, id), None)).await?;
+pub async fn read(client: &Client, namespace: &str, id: &InvalidatorId) -> Result<Option<InvalidatorRecord>, Error> {
+    let response = get(client, &key(namespace, id), None).await?;
     response.kvs().first().map(|stored| InvalidatorRecord::from_json(stored.value())).transpose()
 }
 
 /// Writes the record unless there is one. Returns whether it did.
 pub async fn create(
-    client: &mut Client,
+    client: &Client,
     namespace: &str,
     id: &InvalidatorId,
     record: &InvalidatorRecord,
 ) -> Result<bool, Error> {
     let absent = Compare::create_revision(key(namespace, id), CompareOp::Equal, 0);
     let put = TxnOp::put(key(namespace, id), record.to_json(), None);
-    Ok(timed(client.txn(Txn::new().when([absent]).and_then([put]))).await?.succeeded())
+    Ok(transact(client, &Txn::new().when([absent]).and_then([put])).await?.succeeded())
 }
 
 pub async fn write(
-    client: &mut Client,
+    client: &Client,
     namespace: &str,
     id: &InvalidatorId,
     record: &InvalidatorRecord,
 ) -> Result<(), Error> {
-    timed(client.put(key(namespace, id), record.to_json(), None)).await.map(drop)
+    transact(client, &Txn::new().and_then([TxnOp::put(key(namespace, id), record.to_json(), None)])).await.map(drop)
 }
 
-pub async fn delete(client: &mut Client, namespace: &str, id: &InvalidatorId) -> Result<(), Error> {
-    timed(client.delete(key(namespace, id), None)).await.map(drop)
+pub async fn delete(client: &Client, namespace: &str, id: &InvalidatorId) -> Result<(), Error> {
+    transact(client, &Txn::new().and_then([TxnOp::delete(key(namespace, id), None)])).await.map(drop)
 }

@@ -7,7 +7,7 @@ use etcd_client::{Client, EventType, GetOptions, KeyValue, WatchOptions, WatchSt
 use tracing::error;
 
 use super::keys::{Keys, Record};
-use super::{Error, timed};
+use super::{Error, get, timed};
 use crate::{Live, Outage, ServerMap};
 
 /// etcd drops a request for progress while the watch is behind, so it is repeated.
@@ -30,7 +30,7 @@ pub struct Mirror {
 impl Mirror {
     pub async fn open(mut client: Client, namespace: &str) -> Result<Self, Error> {
         let keys = Keys::new(namespace);
-        let snapshot = timed(client.get(keys.root(), Some(GetOptions::new().with_prefix()))).await?;
+        let snapshot = get(&client, &keys.root(), Some(GetOptions::new().with_prefix())).await?;
         let revision = snapshot.header().map_or(0, |header| header.revision());
         // etcd reports no progress to a watch that starts in the future, so this one repeats the last revision.
         let options = WatchOptions::new().with_prefix().with_start_revision(revision);
@@ -63,7 +63,7 @@ impl Mirror {
 
     /// Returns once the mirror shows everything that was written before the call.
     pub async fn confirm(&mut self) -> Result<(), Error> {
-        let response = timed(self.client.get(self.keys.origin(), None)).await?;
+        let response = get(&self.client, &self.keys.origin(), None).await?;
         let revision = response.header().map_or(0, |header| header.revision());
         // A client reconnects by itself, and an etcd whose revision has gone back is a new one.
         if revision < self.revision { Err(Error::WatchEnded) } else { self.reach(revision).await }

@@ -9,6 +9,8 @@ mod write;
 
 use std::time::Duration;
 
+use etcd_client::{GetOptions, GetResponse, KvClient, Txn, TxnResponse};
+
 pub use connect::{Connector, Options};
 pub use etcd_client::Client;
 pub use keys::Keys;
@@ -17,6 +19,9 @@ pub use write::{LEASE_TTL, Lease};
 
 /// A member that takes longer than this over a call is given up on.
 const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// Adding a namespace's user takes five steps. A token that names its revision, as a JWT does, fails every time.
+const REPEATS: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -43,6 +48,34 @@ fn describe(error: &etcd_client::Error) -> String {
         etcd_client::Error::GRpcStatus(status) => format!("{} ({:?})", status.message(), status.code()),
         other => other.to_string(),
     }
+}
+
+/// Makes a call about keys, with a deadline. etcd refuses any that is under way when a user is added or removed, as one
+/// is with each namespace, so such a call is made again. It had no effect.
+async fn on_keys<T, F>(client: &Client, call: impl Fn(KvClient) -> F) -> Result<T, Error>
+where
+    F: Future<Output = Result<T, etcd_client::Error>>,
+{
+    let raced = |error: &etcd_client::Error| error.to_string().contains("revision of auth store is old");
+    timed(async {
+        let mut result = call(client.kv_client()).await;
+        for _ in 0..REPEATS {
+            if result.as_ref().is_err_and(raced) {
+                result = call(client.kv_client()).await;
+            }
+        }
+        result
+    })
+    .await
+}
+
+async fn get(client: &Client, key: &str, options: Option<GetOptions>) -> Result<GetResponse, Error> {
+    let options = &options;
+    on_keys(client, |mut keys| async move { keys.get(key, options.clone()).await }).await
+}
+
+async fn transact(client: &Client, txn: &Txn) -> Result<TxnResponse, Error> {
+    on_keys(client, |mut keys| async move { keys.txn(txn.clone()).await }).await
 }
 
 /// Gives an etcd call a deadline. The client has none of its own.

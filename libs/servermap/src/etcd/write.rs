@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use etcd_client::{Compare, CompareOp, DeleteOptions, LeaseKeepAliveStream, LeaseKeeper, PutOptions, Txn, TxnOp};
 
-use super::{Error, Mirror, timed};
+use super::{Error, Mirror, timed, transact};
 use crate::{Incarnation, Presence, ServerMap, SlotId};
 
 /// A router that is silent for this long is gone, and the operator settles its debts.
@@ -33,7 +33,7 @@ fn put_number(key: String, number: u64) -> TxnOp {
 
 impl Mirror {
     async fn commit(&mut self, txn: Txn) -> Result<bool, Error> {
-        let response = timed(self.client.txn(txn)).await?;
+        let response = transact(&self.client, &txn).await?;
         self.reach(response.header().map_or(0, |header| header.revision())).await?;
         Ok(response.succeeded())
     }

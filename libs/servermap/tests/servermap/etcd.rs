@@ -1,5 +1,5 @@
 use cistern_harness::{Server, eventually};
-use cistern_servermap::etcd::{Connector, Keys, Mirror, Options};
+use cistern_servermap::etcd::{Client, Connector, Keys, Mirror, Options};
 use cistern_servermap::{Incarnation, Presence, ServerMap, SlotId};
 use etcd_client::Permission;
 
@@ -69,10 +69,14 @@ async fn a_debt_is_forgiven_only_while_its_owner_is_absent() {
     assert_eq!(mirror.live, cistern_servermap::Live::default());
 }
 
-#[tokio::test]
-async fn a_user_who_may_write_only_live_records_can_keep_debts_but_not_the_map() {
-    let (etcd, keys) = (start_etcd(), Keys::new("n"));
-    let mut root = connector(&etcd).connect().await.unwrap();
+async fn sign_in(etcd: &Server, user: &str) -> Client {
+    connector(etcd).connect_as(Some((user.into(), "password".into()))).await.unwrap()
+}
+
+/// Turns authentication on, and follows namespace `n` with a router's rights.
+async fn open_as_router(etcd: &Server) -> Mirror {
+    let keys = Keys::new("n");
+    let mut root = connector(etcd).connect().await.unwrap();
     for name in ["root", "router"] {
         root.role_add(name).await.unwrap();
         root.user_add(name, "password", None).await.unwrap();
@@ -82,9 +86,29 @@ async fn a_user_who_may_write_only_live_records_can_keep_debts_but_not_the_map()
         root.role_grant_permission("router", permission.with_prefix()).await.unwrap();
     }
     root.auth_enable().await.unwrap();
+    Mirror::open(sign_in(etcd, "router").await, "n").await.unwrap()
+}
 
-    let client = connector(&etcd).connect_as(Some(("router".into(), "password".into()))).await.unwrap();
-    let mut mirror = Mirror::open(client, "n").await.unwrap();
+#[tokio::test]
+async fn a_mirror_is_not_disturbed_when_the_users_of_other_namespaces_come_and_go() {
+    let etcd = start_etcd();
+    let mut mirror = open_as_router(&etcd).await;
+    let mut root = sign_in(&etcd, "root").await;
+    for round in 0..100 {
+        let (added, recorded) = tokio::join!(root.role_add(format!("other-{round}")), async {
+            mirror.record_debt(&slot(round), Incarnation(1), 1).await?;
+            mirror.confirm().await
+        });
+        added.unwrap();
+        recorded.unwrap();
+    }
+    assert_eq!(mirror.live.outages.len(), 100);
+}
+
+#[tokio::test]
+async fn a_user_who_may_write_only_live_records_can_keep_debts_but_not_the_map() {
+    let etcd = start_etcd();
+    let mut mirror = open_as_router(&etcd).await;
     mirror.record_debt(&slot(0), Incarnation(1), 1).await.unwrap();
     mirror.clear_debt(&slot(0), Incarnation(1)).await.unwrap();
     assert!(mirror.live.outages.is_empty());
