@@ -11,10 +11,10 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::Context;
 use super::apply::Applier;
 use super::build::Builder;
 use super::store::Store;
+use super::{Context, views};
 use crate::credentials::Credentials;
 use crate::decide::decide;
 use crate::derive::{chores, map};
@@ -77,13 +77,16 @@ impl Reconciler {
 
     async fn rounds(&mut self) {
         let started = Instant::now();
-        while (self.observe().etcd.is_none() || self.prober.is_waiting()) && started.elapsed() < FIRST_LOOK {
+        while (self.observe(&Resources::default()).etcd.is_none() || self.prober.is_waiting())
+            && started.elapsed() < FIRST_LOOK
+        {
             sleep(SETTLE).await;
         }
         loop {
-            let (started, observed) = (Instant::now(), self.observe());
+            let (started, before) = (Instant::now(), self.context.caches.resources(&self.namespace));
+            let observed = self.observe(&before);
             if self.context.mandate.holds()
-                && let Err(error) = self.round(&observed).await
+                && let Err(error) = self.round(&before, &observed).await
             {
                 warn!(namespace = self.namespace, error = format!("{error:#}"), "a round has failed");
                 self.context.board.count_error();
@@ -99,8 +102,9 @@ impl Reconciler {
         }
     }
 
-    fn observe(&mut self) -> Observed {
-        let caches = &self.context.caches;
+    fn observe(&mut self, resources: &Resources) -> Observed {
+        let (config, caches) = (&self.context.config, &self.context.caches);
+        let builder = Builder { config, credentials: &self.credentials, namespace: &self.namespace };
         let mut pods = caches.pods.all(&self.namespace);
         let routers = pods.iter().filter(|(_, pod)| pod.router && pod.ready && pod.state == PodState::Running);
         let ready_routers = routers.map(|(name, _)| name.clone()).collect();
@@ -108,15 +112,10 @@ impl Reconciler {
         let (etcd, etcd_error) = self.follower.view();
         Observed {
             now: now(),
-            default_image: self.context.config.image.clone(),
+            default_image: config.image.clone(),
             one_machine: false,
             health: self.prober.follow(&pods),
-            rollouts: caches
-                .deployments
-                .all(&self.namespace)
-                .into_iter()
-                .map(|(name, found)| (name, found.rollout))
-                .collect(),
+            rollouts: views::rollouts(&caches.deployments.all(&self.namespace), &builder.deployments(resources)),
             done: self.chores.done(),
             refusals: self.applier.refusals(),
             pods,
@@ -126,11 +125,10 @@ impl Reconciler {
         }
     }
 
-    async fn round(&mut self, observed: &Observed) -> Result<()> {
+    async fn round(&mut self, before: &Resources, observed: &Observed) -> Result<()> {
         let (context, namespace) = (&*self.context, self.namespace.as_str());
         let store = Store { context, namespace };
-        let before = context.caches.resources(namespace);
-        let stored = store.statuses(&before, &decide(&before, observed)).await;
+        let stored = store.statuses(before, &decide(before, observed)).await;
 
         // From here on, only what Kubernetes has accepted counts.
         let resources = context.caches.resources(namespace);

@@ -1,13 +1,15 @@
 //! The little that the operator keeps of each object that it has made.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use cistern_crds::labels;
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::core::v1::{Pod, PodStatus};
 use kube::{Resource, ResourceExt};
 
-use super::build::{INPUTS, MEMCACHE_PORT};
+use super::build::{Child, INPUTS, MEMCACHE_PORT};
 use crate::model::{PodState, PodView, Rollout};
 
 /// A Deployment, Service or PodDisruptionBudget.
@@ -36,6 +38,16 @@ pub fn deployment(mut deployment: Deployment) -> ChildView {
     let settled =
         status.observed_generation == deployment.metadata.generation && status.updated_replicas == status.replicas;
     ChildView { rollout: Rollout { ready: status.ready_replicas.unwrap_or(0) as u32, settled }, ..child(deployment) }
+}
+
+/// How far each Deployment has got. One that does not show the `wanted` settings yet has settled only on older ones.
+pub fn rollouts(found: &BTreeMap<String, Arc<ChildView>>, wanted: &[Child<Deployment>]) -> BTreeMap<String, Rollout> {
+    let rollout = |Child { object, paused }: &Child<Deployment>| {
+        let view = found.get(&object.name_any())?;
+        let current = *paused || view.inputs.as_ref() == object.annotations().get(INPUTS);
+        Some((object.name_any(), Rollout { settled: current && view.rollout.settled, ..view.rollout }))
+    };
+    wanted.iter().filter_map(rollout).collect()
 }
 
 pub fn pod(pod: Pod) -> PodView {
@@ -95,5 +107,25 @@ fn state(status: &PodStatus, container: &str, image: &str) -> PodState {
         PodState::Starting
     } else {
         PodState::Unclaimed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_deployment_has_not_settled_until_the_watch_shows_the_wanted_settings() {
+        let built_from = |inputs: &str| -> Deployment {
+            let metadata = json!({ "name": "routers", "generation": 1, "annotations": { INPUTS: inputs } });
+            let status = json!({ "observedGeneration": 1, "replicas": 2, "updatedReplicas": 2, "readyReplicas": 2 });
+            serde_json::from_value(json!({ "metadata": metadata, "status": status })).unwrap()
+        };
+        let found = BTreeMap::from([("routers".to_owned(), Arc::new(deployment(built_from("old"))))]);
+        let settled =
+            |inputs, paused| rollouts(&found, &[Child { object: built_from(inputs), paused }])["routers"].settled;
+        assert_eq!([settled("old", false), settled("new", false), settled("new", true)], [true, false, true]);
     }
 }

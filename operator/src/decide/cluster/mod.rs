@@ -108,10 +108,8 @@ fn unready(
     if routers.ready < spec.routers.replicas {
         return Some(("RoutersNotReady", format!("{} of {} routers are ready.", routers.ready, spec.routers.replicas)));
     }
-    // A spec that has just changed has not reached the Deployment yet.
-    let fresh = cluster.status.as_ref().is_none_or(|old| {
-        old.observed_generation != cluster.metadata.generation || old.router_image != status.router_image
-    });
+    // An image that this round has chosen has not reached the Deployment yet.
+    let fresh = cluster.status.as_ref().is_none_or(|old| old.router_image != status.router_image);
     (fresh || !routers.settled || status.router_image.as_ref() != Some(image))
         .then(|| ("RoutersRolling", "The routers are being brought up to date.".into()))
 }
