@@ -158,6 +158,18 @@ fn an_upgrade_waits_for_each_nodes_debts_and_reaches_the_routers_last() {
 }
 
 #[test]
+fn an_upgrade_takes_no_node_down_while_routers_may_still_be_connecting_to_the_last() {
+    let mut scene = Scene::small();
+    let down = |scene: &mut Scene| scene.map().slots().any(|(_, slot)| !slot.up);
+    scene.observed.default_image = "v2".into();
+    scene.until(down);
+    for _ in 0..3 {
+        scene.until(|scene| !down(scene));
+        assert_eq!(scene.until(down), 1.5);
+    }
+}
+
+#[test]
 fn a_bad_image_stops_after_one_node_and_a_roll_back_keeps_its_contents() {
     let mut scene = Scene::small();
     let before = scene.slot(0);

@@ -27,6 +27,7 @@ fn a_hang_is_waited_for_then_restarted_then_moved_with_longer_waits_each_time() 
     for _ in 0..3 {
         let pod = scene.slot(0).pod;
         scene.fail(&pod, PodState::Running);
+        scene.pod(&pod).ready = false;
         scene.round();
         assert_eq!(scene.slot(0).state, Down);
         rungs.push((scene.until(|scene| scene.slot(0).pod != pod), scene.slot(0).avoid));
@@ -35,6 +36,26 @@ fn a_hang_is_waited_for_then_restarted_then_moved_with_longer_waits_each_time() 
     assert_eq!(rungs, [(6.0, vec![]), (12.0, vec!["m0".to_owned()]), (24.0, vec!["m1".to_owned(), "m0".to_owned()])]);
     scene.run(61);
     assert_eq!((scene.slot(0).repairs, scene.slot(0).failures), (0, 0));
+}
+
+#[test]
+fn a_silent_pod_that_its_kubelet_still_calls_ready_leaves_the_machine_at_once() {
+    let mut scene = Scene::small();
+    let pod = scene.slot(1).pod;
+    scene.fail(&pod, PodState::Running);
+    scene.until(|scene| scene.slot(1).pod != pod);
+    assert_eq!(scene.slot(1).avoid, ["m1"]);
+}
+
+#[test]
+fn a_slow_kubelet_keeps_a_new_pod_for_twenty_seconds() {
+    let mut scene = Scene::small();
+    scene.new_pods = PodState::Unclaimed;
+    scene.spec().nodes = 4;
+    scene.run(1);
+    let pod = scene.slot(3).pod;
+    assert_eq!(scene.until(|scene| scene.slot(3).pod != pod), 19.5);
+    assert!(scene.notices.last().unwrap().message.ends_with("away from node m3, because no kubelet has taken it up."));
 }
 
 #[test]

@@ -25,7 +25,7 @@ pub struct Budget {
     /// Another pool that has begun a roll-out of one slot.
     pub rolling: bool,
     /// A slot has only just come up, and some router may not be using it yet.
-    pub settling: bool,
+    settling: bool,
 }
 
 pub fn serves(pool: &Pool, slot: &Slot, observed: &Observed) -> bool {
@@ -73,6 +73,11 @@ impl Budget {
         let free = self.repairs < self.limit;
         self.repairs += usize::from(free);
         free
+    }
+
+    /// Why no slot may be taken down just now. Moving keys takes none down, and so need not wait for this.
+    pub fn settling(&self) -> Option<String> {
+        self.settling.then(|| "routers are connecting to a slot that has just come up".to_owned())
     }
 
     /// The same budget, if it allowed only one slot.

@@ -32,6 +32,8 @@ fn patience(trouble: &Trouble, slot: &Slot) -> Option<Duration> {
         Trouble::Unschedulable(_) if !slot.avoid.is_empty() => return Some(Duration::from_secs(3)),
         Trouble::NoPod(_) | Trouble::Unschedulable(_) | Trouble::BadImage(_) | Trouble::Restarted => return None,
         Trouble::Failed(_) => 1,
+        // A busy kubelet is slow too, and moving its pod would undo the spread of copies. A repair cannot wait as long.
+        Trouble::Unclaimed if slot.repairs == 0 => 20,
         Trouble::Unclaimed => 4,
         // The kubelet restarts a container at once the first time, and takes over ten seconds after that.
         Trouble::Crashed(_) => 3,
@@ -123,11 +125,17 @@ impl Subject<'_, '_> {
             return;
         }
 
-        let machine = observed.pods.get(&slot.pod).and_then(|pod| pod.machine.clone());
-        let restart_failed = slot.repairs > 0
+        let pod = observed.pods.get(&slot.pod);
+        let machine = pod.and_then(|pod| pod.machine.clone());
+        // A living kubelet would have marked a silent pod unready by now.
+        let kubelet_is_silent = *trouble == Trouble::Silent && pod.is_some_and(|pod| pod.ready);
+        let restart_is_futile = slot.repairs > 0
+            || kubelet_is_silent
             || matches!(trouble, Trouble::Unclaimed | Trouble::UnreachableByRouters | Trouble::Failed(_));
         let leaves = machine.filter(|machine| {
-            !corrected && *trouble != Trouble::Deleted && (restart_failed || climate.suspect_machines.contains(machine))
+            !corrected
+                && *trouble != Trouble::Deleted
+                && (restart_is_futile || climate.suspect_machines.contains(machine))
         });
         // With nowhere else to go, a suspect machine is better than none.
         let others = climate.suspect_machines.iter().filter(|machine| Some(*machine) != leaves.as_ref());
@@ -139,11 +147,13 @@ impl Subject<'_, '_> {
         let old = slot.pod.clone();
         self.assign_pod(slot);
         let place = leaves.map(|machine| format!(", away from node {machine}")).unwrap_or_default();
+        let cause =
+            if *trouble == Trouble::Unclaimed { "no kubelet has taken it up".into() } else { trouble.to_string() };
         self.tell_of(
             slot,
             false,
             "PodReplaced",
-            format!("gets pod {} in place of {old}{place}, because {trouble}", slot.pod),
+            format!("gets pod {} in place of {old}{place}, because {cause}", slot.pod),
         );
     }
 

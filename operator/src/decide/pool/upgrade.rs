@@ -29,9 +29,7 @@ impl Subject<'_, '_> {
             () if !self.serves(slot) || pod.state != PodState::Running => {
                 Some(format!("slot {} is out of service", slot.number))
             }
-            () => budget.one_at_a_time().obstacle(&self.pool.name_any(), &[]).or_else(|| {
-                budget.settling.then(|| "routers are connecting to a slot that has just come up".to_owned())
-            }),
+            () => budget.one_at_a_time().obstacle(&self.pool.name_any(), &[]).or_else(|| budget.settling()),
         };
         if obstacle.is_none() {
             // A pod whose image has not been changed yet will not restart for a roll-back.
