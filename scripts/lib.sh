@@ -31,6 +31,26 @@ packages() {
     --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# unpack SUITE PACKAGES PROGRAM...: puts programs of another Debian release in the cache's bin/. They run from a folder
+# with their own libraries, which is named after the first of them.
+unpack() {
+  local folder libraries loader program
+  folder=$cache/$(basename "$3")-root
+  [[ ! -x $cache/bin/$(basename "${!#}") ]] || return 0
+  if [[ ! -x $folder$3 ]]; then
+    packages mmdebstrap debian-archive-keyring
+    step "Unpacking $2"
+    rm -rf "$folder"
+    mmdebstrap --quiet --variant=extract --include="$2" --aptopt='Acquire::Check-Valid-Until "false"' "$1" "$folder"
+  fi
+  libraries=$folder/usr/lib/$(uname -m)-linux-gnu
+  loader=$(find "$folder/usr/lib" -name 'ld-linux-*' -type f | head -n 1)
+  for program in "${@:3}"; do
+    printf '#!/bin/sh\nexec %q --library-path %q %q "$@"\n' "$loader" "$libraries" "$folder$program" |
+      install /dev/stdin "$cache/bin/$(basename "$program")"
+  done
+}
+
 # The version of a Go module in e2e/kind/tools.
 module_version() { awk -v name="$1" '$1 == name && $2 != "=>" { print $2 }' "$root/e2e/kind/tools/go.mod"; }
 

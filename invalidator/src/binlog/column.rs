@@ -21,7 +21,8 @@ pub enum Kind {
     Padded(usize),
     /// VARCHAR, TEXT and their binary kin.
     Text,
-    Compressed,
+    /// MariaDB's compressed strings and MySQL's VECTOR. They have a character set, and no key can hold them.
+    Opaque,
     Geometry,
     Json,
     Other,
@@ -73,10 +74,10 @@ impl Column {
             16 => (Kind::Other, Fixed(next(1)?.div_ceil(8) + next(1)?)),
             15 | 253 => (Kind::Text, varying(next(2)?)),
             252 => (Kind::Text, Prefixed(next(1)?)),
-            141 => (Kind::Compressed, varying(next(2)?)),
-            140 => (Kind::Compressed, Prefixed(next(1)?)),
+            141 => (Kind::Opaque, varying(next(2)?)),
+            140 => (Kind::Opaque, Prefixed(next(1)?)),
             245 => (Kind::Json, Prefixed(next(1)?)),
-            242 => (Kind::Other, Prefixed(next(1)?)),
+            242 => (Kind::Opaque, Prefixed(next(1)?)),
             255 => (Kind::Geometry, Prefixed(next(1)?)),
             // The hidden column behind MySQL's multi-valued index, with the parameters of its elements' type.
             20 => {

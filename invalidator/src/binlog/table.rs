@@ -61,7 +61,7 @@ fn bind(part: &Part, columns: &[Column]) -> Result<Piece, String> {
 fn describe(field: u64, mut data: Bytes<'_>, columns: &mut [Column], mariadb: bool) -> Option<()> {
     let is_number = |kind| matches!(kind, Kind::Integer | Kind::Year | Kind::Decimal { .. } | Kind::Float);
     let is_string =
-        |kind| matches!(kind, Kind::Padded(_) | Kind::Text | Kind::Compressed) || (mariadb && kind == Kind::Geometry);
+        |kind| matches!(kind, Kind::Padded(_) | Kind::Text | Kind::Opaque) || (mariadb && kind == Kind::Geometry);
     let columns = columns.iter_mut();
     match field {
         1 => {
