@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod fanout;
+mod invalidator;
 mod load;
 mod node;
 mod paper;
@@ -27,7 +28,7 @@ struct Options {
     benchmarks: Vec<Benchmark>,
     #[command(flatten)]
     rounds: Rounds,
-    /// Also replace each table in this folder's benchmarks.md or paper.md, and write the plots there
+    /// Also replace each table in the manual in this folder, and write the plots there
     #[arg(long, value_name = "FOLDER")]
     docs: Option<PathBuf>,
     /// Run only these of the paper's claims, separated by commas
@@ -58,6 +59,8 @@ enum Benchmark {
     Sidecar,
     /// The time that a map takes to reach 200 watchers
     Fanout,
+    /// The time from a commit to its deletes, a backlog, and batching
+    Invalidator,
     /// The paper's claims, each with its mechanism on and off
     Paper,
 }
@@ -84,12 +87,17 @@ fn main() -> Result<()> {
             Benchmark::Failover => router::failover::run(),
             Benchmark::Sidecar => router::sidecar::run(),
             Benchmark::Fanout => fanout::run(),
+            Benchmark::Invalidator => invalidator::run(),
             Benchmark::Paper => paper::run(&claims, docs.as_deref()),
         }?;
         let section = table.section(&name);
         println!("{section}\n");
         if let Some(folder) = &docs {
-            let page = if benchmark == Benchmark::Paper { "paper.md" } else { "benchmarks.md" };
+            let page = match benchmark {
+                Benchmark::Paper => "paper.md",
+                Benchmark::Invalidator => "invalidator.md",
+                _ => "benchmarks.md",
+            };
             report::replace_section(&folder.join(page), &name, &section)?;
         }
     }

@@ -1,6 +1,7 @@
 //! The paper's claims, each tried on real processes with its mechanism off and on.
 
 mod allocation;
+mod batching;
 mod leases;
 mod outages;
 mod pools;
@@ -24,6 +25,7 @@ pub enum Claim {
     Replication,
     Window,
     Udp,
+    Batching,
     Rebalancing,
     Transient,
     Upgrade,
@@ -45,6 +47,7 @@ pub fn run(chosen: &[Claim], docs: Option<&Path>) -> Result<Table> {
             Claim::Replication => pools::replication(),
             Claim::Window => transport::window(),
             Claim::Udp => transport::udp(),
+            Claim::Batching => batching::run(),
             Claim::Rebalancing => allocation::rebalancing(),
             Claim::Transient => allocation::transient(),
             Claim::Upgrade => outages::upgrade(),
