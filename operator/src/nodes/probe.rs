@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use super::{Task, ask};
 use crate::model::{Health, PodView, now};
 
-const INTERVAL: Duration = Duration::from_millis(500);
+const INTERVAL: Duration = Duration::from_millis(250);
 const TIMEOUT: Duration = Duration::from_millis(800);
 const RETRY: Duration = Duration::from_millis(100);
 /// After this many failures in a row, a node is tried at the usual interval.
