@@ -12,9 +12,11 @@ BUILT := $(or $(CARGO_TARGET_DIR),target)
 WORKSPACE := --workspace --all-features --locked
 TEST_TOOLS := chromium dalli etcd gomemcache helm mariadb memcached memcached-exporter memccapable openssl php-memcached prometheus python
 IN_CLUSTER := eval "$$(e2e/kind/cluster env)" &&
+# A test that starts pods takes two cores for seconds, and would starve the nodes and routers of another.
+KIND_THREADS ?= $(shell echo $$((($$(nproc) + 3) / 4)))
 SCRIPTS := $(shell git ls-files -co --exclude-standard .ci scripts e2e/kind fuzz/run | xargs grep -lE '^(\#!/bin/(ba)?sh|\# shellcheck shell)')
 
-.PHONY: help demo dev test check e2e lint build generate up down env image bench paper soak fuzz release
+.PHONY: help demo dev test check e2e lint build generate up down env image bench paper soak mysql fuzz release
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9]+:.*## / { printf "  %-9s %s\n", $$1, $$2 }' Makefile
@@ -44,7 +46,7 @@ e2e: build
 else
 e2e: up ## Run the kind suite. TESTS=name picks some
 	scripts/need mariadb openssl python
-	$(IN_CLUSTER) cargo test $(WORKSPACE) --test kind -- --show-output --test-threads=2 $(TESTS)
+	$(IN_CLUSTER) cargo test $(WORKSPACE) --test kind -- --show-output --test-threads=$(KIND_THREADS) $(TESTS)
 endif
 
 lint: ## Check the Rust, shell, Python, Go and chart
@@ -77,13 +79,12 @@ image: ## Build the two images from source. It needs Docker and an image registr
 
 release:
 	scripts/need rust
-	cargo build --release --workspace --locked --bin=cistern-{node,router,invalidator,bench} --example={scale,bench}
+	cargo build --release --workspace --locked --bin=cistern-{node,router,invalidator,bench} --example=scale
 
 bench: release ## Measure the node, the router, the control plane and the invalidator. It takes ten minutes
 	scripts/need etcd mariadb memcached nutcracker
 	$(BUILT)/release/cistern-bench
 	$(BUILT)/release/examples/scale
-	$(BUILT)/release/examples/bench
 
 paper: release ## Try the paper's claims, and write docs/paper.md and its plots
 	scripts/need etcd mariadb memcached
@@ -94,6 +95,10 @@ soak: build ## Run the history checker through 210 faults. ROUNDS and SEED vary 
 	scripts/need etcd
 	CISTERN_SOAK_ROUNDS=$(ROUNDS) CISTERN_SOAK_SEED=$(or $(SEED),$$RANDOM) \
 	  cargo test $(WORKSPACE) --test router no_old_value_returns -- --show-output
+
+mysql: build ## Run the invalidator against MySQL, from Debian's unstable release
+	scripts/need mysql openssl
+	cargo test $(WORKSPACE) --test mysql
 
 fuzz: ## Fuzz each parser for 45 s. It needs a nightly Rust
 	fuzz/run

@@ -17,6 +17,7 @@ use crate::{Cluster, SYSTEM, repository};
 const POLL: Duration = Duration::from_millis(100);
 /// For whatever has no figure to meet.
 const PATIENCE: u64 = 90;
+const EVENTS_SHOWN: usize = 8;
 
 /// Waits for `check` to give a value, and fails unless it does within `seconds` of `since`. It prints the time taken.
 #[track_caller]
@@ -191,11 +192,16 @@ impl Namespace {
             }
         }
         eprintln!("Logs and Events are in {}", folder.display());
-        // Where CI keeps only the output, this is all that there will be.
+        // Where CI keeps only the end of the output, this is all that there will be, and it must not bury the panic.
         let told = self.try_kubectl(&["events"], "").unwrap_or_default();
-        told.lines()
-            .filter(|line| !line.contains(" Pod/") || line.contains("Warning"))
-            .for_each(|line| eprintln!("{line}"));
+        let routine = ["ChangeStarted", "connection refused", "statuscode: 503", "NoPods", "ReplicaSet"];
+        let telling = |line: &&str| {
+            (!line.contains(" Pod/") || line.contains("Warning")) && !routine.iter().any(|text| line.contains(text))
+        };
+        let lines = Vec::from_iter(told.lines().filter(telling));
+        for line in &lines[lines.len().saturating_sub(EVENTS_SHOWN)..] {
+            eprintln!("{}", Vec::from_iter(line.split_whitespace()).join(" "));
+        }
         Ok(())
     }
 }

@@ -7,11 +7,11 @@ use cistern_crds::{Pool, SlotState};
 use cistern_e2e::{Namespace, repository, within};
 use cistern_harness::tool;
 
-use crate::{MAIN, key_in, state_at, together};
+use crate::{MAIN, alone, key_in, state_at};
 
 #[test]
 fn the_example_serves_a_stock_client_and_survives_a_crash_a_deleted_pod_and_a_hang() {
-    let _cluster = together();
+    let _cluster = alone();
     let namespace = Namespace::new("failover");
     let applied = Instant::now();
     namespace.apply_example("small.yaml");

@@ -1,6 +1,7 @@
 //! Cistern on a real cluster, installed through its chart. Each test has a namespace of its own.
 //!
-//! Most tests run side by side. Those that disturb the operator, etcd or a whole machine run alone.
+//! Most tests run side by side. Those that disturb the operator, etcd or a whole machine run alone, and so do
+//! those with a time to meet.
 
 mod control_plane;
 mod database;

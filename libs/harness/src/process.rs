@@ -32,7 +32,7 @@ pub fn tool(name: &str) -> PathBuf {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders = [cache_folder().join("bin")].into_iter().chain(env::split_paths(&path)).chain(["/usr/sbin".into()]);
     let found = folders.map(|folder| folder.join(name)).find(|path| path.is_file());
-    found.unwrap_or_else(|| panic!("{name} is not installed: run the tests with `make check`, which installs it"))
+    found.unwrap_or_else(|| panic!("{name} is not installed: run the tests through `make`, which installs it"))
 }
 
 pub struct Process {
