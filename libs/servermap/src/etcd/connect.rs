@@ -56,7 +56,6 @@ fn addresses() -> MutexGuard<'static, BTreeMap<String, SocketAddr>> {
 
 pub struct Connector {
     options: Options,
-
     next: usize,
 }
 
