@@ -95,7 +95,7 @@ networkPolicy:
   # Who may use the routers, as a NetworkPolicy's peers. The default is every pod of the routers' namespace.
   clients:
     - podSelector: {}
-  # The labels of pods that have a sidecar router. They may reach etcd and their own namespace's cache nodes.
+  # The labels of pods that have a sidecar router, or read over UDP. They may reach etcd and their namespace's cache nodes.
   sidecarLabels: {}
   # The namespace that may reach the admin ports. Empty means none.
   monitoringNamespace: ""

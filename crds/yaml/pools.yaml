@@ -724,6 +724,12 @@ spec:
                 x-kubernetes-validations:
                 - message: "cannot be changed: make a new resource"
                   rule: self == oldSelf
+              udp:
+                default: false
+                description: >-
+                  The nodes also answer gets over UDP, from anyone who can reach them. Not with
+                  the Region's `nodeTlsSecret`.
+                type: boolean
             required:
             - type
             type: object

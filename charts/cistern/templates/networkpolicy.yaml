@@ -61,7 +61,7 @@ spec:
 {{- end }}
 ---
 {{ include "cistern.policy" (list $ "cache-node" $namespace (include "cistern.managed" (list "cache-node"))) }}
-    - ports: [{ port: 11211 }]
+    - ports: [{ port: 11211 }, { port: 11211, protocol: UDP }]
       from:
         - podSelector: {{ include "cistern.managed" (list "router") }}
         - namespaceSelector: {{ include "cistern.namespaces" (list $.Release.Namespace) }}

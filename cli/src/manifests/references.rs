@@ -54,6 +54,7 @@ pub fn check(resources: &Resources) -> Vec<(&'static str, String, Flaw)> {
                 "RegionNotFound" if pool.spec.region.is_some() => Some("spec.region"),
                 "Conflict" if matches!(pool.spec.kind, PoolType::Wildcard | PoolType::Gutter) => Some("spec.type"),
                 "Conflict" => Some("spec.prefixes"),
+                "UdpWithTls" => Some("spec.udp"),
                 _ => None,
             }
         });

@@ -77,6 +77,9 @@ pub struct PoolSpec {
     #[serde(default = "lease_wait")]
     #[schemars(transform = rules::span("1ms", "10s"))]
     pub lease_wait: Span,
+    /// The nodes also answer gets over UDP, from anyone who can reach them. Not with the Region's `nodeTlsSecret`.
+    #[serde(default)]
+    pub udp: bool,
     /// The nodes' image. The default is the cluster's.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(transform = rules::image)]

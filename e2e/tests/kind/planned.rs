@@ -81,11 +81,13 @@ fn a_roll_out_and_an_upgrade_keep_the_items_and_a_bad_image_stops_after_one_node
     let pods = || Vec::from_iter(namespace.pool(MAIN).slots.into_iter().map(|slot| slot.pod));
     let first = pods();
 
-    namespace.patch(&format!("pool/{MAIN}"), "memory: 96Mi, labels: {team: cache}");
+    namespace.patch(&format!("pool/{MAIN}"), "memory: 96Mi, udp: true, labels: {team: cache}");
     namespace.await_ready();
     let rolled = pods();
     assert!(rolled.iter().all(|pod| !first.contains(pod)));
     assert_eq!((namespace.pods("team=cache").len(), kept(&namespace)), (3, 100.0));
+    let node = namespace.forward(&format!("pod/{}", rolled[0]), 11211);
+    assert!(Client::connect(node.address).list("stats settings").contains(&"STAT udpport 11211".to_owned()));
 
     namespace.patch("frontendcluster/west-a", "image: 'cistern:no-such-tag'");
     let stuck = namespace.eventually("a pool says that the image is bad", || {

@@ -112,6 +112,17 @@ fn a_change_of_memory_rolls_one_slot_at_a_time_and_one_that_cannot_start_is_give
 }
 
 #[test]
+fn turning_udp_on_rolls_the_pods_and_is_refused_in_a_region_whose_nodes_need_tls() {
+    let mut scene = Scene::small();
+    scene.spec().udp = true;
+    scene.settle();
+    assert!(scene.pool(MAIN).slots.iter().all(|slot| slot.generation == 1));
+    scene.resources.regions[0].spec.security.node_tls_secret = Some("tls".into());
+    scene.round();
+    assert_eq!(Scene::why(&scene.pool(MAIN).conditions, "Ready").0, "UdpWithTls");
+}
+
+#[test]
 fn a_slot_that_is_down_holds_up_planned_changes_unless_they_remove_it() {
     let mut scene = Scene::small();
     scene.new_pods = PodState::Unschedulable("no room".into());

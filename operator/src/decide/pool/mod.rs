@@ -58,7 +58,7 @@ pub(super) fn decide_all(round: &mut Round<'_>, stored: &Resources, resources: &
 /// A hash of the settings that a pod cannot change once it is made.
 pub fn template_of(pool: &Pool) -> String {
     let spec = &pool.spec;
-    let settings = (spec.memory.bytes(), spec.threads, spec.max_item_size.bytes(), &spec.pod);
+    let settings = (spec.memory.bytes(), spec.threads, spec.max_item_size.bytes(), spec.udp, &spec.pod);
     format!("{:08x}", xxh3_64(&serde_json::to_vec(&settings).expect("a spec is JSON")) as u32)
 }
 

@@ -26,7 +26,8 @@ impl Subject<'_, '_> {
         let degraded =
             self.degradation(status).or(climate.blind.then(|| ("OperatorCannotReachNodes", blind.to_owned())));
         let progressing = self.progress(status, waiting);
-        let obstacle = self.missing_reference().or(lost).or(degraded.clone()).or(progressing.clone());
+        let obstacle =
+            self.missing_reference().or(lost).or(self.refused_udp()).or(degraded.clone()).or(progressing.clone());
 
         let mut conditions = Conditions { list: &mut status.conditions, generation, now: observed.now };
         conditions.unless("Ready", obstacle, ("AllSlotsServing", format!("Every slot serves ({up} in all).")));
@@ -44,6 +45,12 @@ impl Subject<'_, '_> {
         {
             self.round.warn(self.pool, "Conflict", message);
         }
+    }
+
+    fn refused_udp(&self) -> Option<Why> {
+        let tls = self.resources.security_of(self.pool).is_some_and(|security| security.node_tls_secret.is_some());
+        let message = "UDP stays off, since it would let strangers past the region's nodeTlsSecret. Remove spec.udp.";
+        (tls && self.pool.spec.udp).then(|| ("UdpWithTls", message.to_owned()))
     }
 
     fn degradation(&self, status: &PoolStatus) -> Option<Why> {

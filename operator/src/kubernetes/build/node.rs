@@ -69,6 +69,8 @@ impl Builder<'_> {
                 secret,
                 &[("tls-cert", "tls.crt"), ("tls-key", "tls.key"), ("tls-client-ca", "ca.crt")],
             );
+        } else if spec.udp {
+            workload.arguments.push(format!("--udp-port={MEMCACHE_PORT}"));
         }
         let own = with(&[
             (labels::POOL, &name),
