@@ -45,9 +45,11 @@ impl Probation {
 pub(super) fn owe(worker: &Rc<Worker>, slot: &Rc<Slot>, key: Option<&[u8]>) {
     change_spool(worker, slot, |spool| key.into_iter().for_each(|key| spool.add(key)));
     if worker.spooled.get() > worker.shared.tuning.spool_size {
-        warn!(slot = %slot.id, "the spool is full; the node will be emptied when it returns");
+        // Not this slot's, which may have had only a hiccup while another's outage took up the room.
+        let largest = worker.most_owed().unwrap_or_else(|| slot.clone());
+        warn!(slot = %largest.id, "the spool is full; the node will be emptied when it returns");
         worker.counters().spool_overflows.add(1);
-        change_spool(worker, slot, Spool::owe_everything);
+        change_spool(worker, &largest, Spool::owe_everything);
     }
 }
 

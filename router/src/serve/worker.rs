@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::accept::Arrival;
 use super::connection::{self, Doorbell};
 use crate::metrics::Counters;
-use crate::ops::Prefills;
+use crate::ops::{Prefills, Spool};
 use crate::route::{Routes, Slot};
 use crate::shared::{Shared, Stage, World};
 
@@ -94,6 +94,12 @@ impl Worker {
     /// The map's epoch is acknowledged only once every earlier result of this has been dropped.
     pub fn routes(&self) -> Rc<Routes> {
         self.routes.borrow().clone()
+    }
+
+    /// The slot in the map that this thread has spooled the most for, if it has spooled anything.
+    pub fn most_owed(&self) -> Option<Rc<Slot>> {
+        let bytes = |slot: &&Rc<Slot>| slot.spool.borrow().as_ref().map_or(0, Spool::bytes);
+        self.slots.borrow().values().filter(|slot| bytes(slot) > 0).max_by_key(bytes).cloned()
     }
 
     pub fn generation(&self) -> u64 {

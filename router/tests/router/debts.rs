@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use cistern_harness::{Signal, eventually};
 
-use crate::rig::{Keeper, PATIENT, Router, Rule, Site, hits, http_get, keys, set_all, store};
+use crate::rig::{Keeper, PATIENT, Router, Rule, Site, hits, http_get, key_on, keys, set_all, store};
 
 /// Two routers, of which the first cannot reach the node and owes it the key `owed`. The node also has `kept`.
 pub fn in_debt() -> (Site, Router, Router) {
@@ -89,7 +89,7 @@ fn a_spool_is_replayed_even_to_a_replacement() {
 #[test]
 fn a_timed_out_write_in_an_old_socket_never_lands() {
     let mut site = Site::with_gutter(1);
-    let router = site.router("a", &["--timeout=1s"]);
+    let router = site.router("a", &["--timeout=3s"]);
     let mut client = router.client();
     site.link(&router, "main/0", Rule::HoldAt("late value"));
     assert_eq!(client.set("k", "late value"), "STORED");
@@ -125,6 +125,20 @@ fn a_spool_that_overflows_is_paid_by_emptying_the_node() {
     site.link(&router, "main/0", Rule::Open);
     site.await_paid(&[]);
     assert_eq!(hits(&mut site.at("main/0"), &keys), 0);
+}
+
+#[test]
+fn an_overflow_empties_the_node_that_is_owed_most_and_not_the_one_whose_key_came_last() {
+    let mut site = Site::with_gutter(2);
+    let router = site.router("a", &[PATIENT, "--spool-size=1k"]);
+    let on = |slot, count| Vec::from_iter((0..count).map(|number| key_on(&format!("key-{number:02}-"), slot, 2)));
+    let (mut client, many, few) = (router.client(), on(0, 17), on(1, 5));
+    set_all(&mut client, &[&many[..], &few].concat());
+    ["main/0", "main/1"].iter().for_each(|slot| site.link(&router, slot, Rule::Cut));
+    many[1..].iter().chain(&few[1..]).for_each(|key| assert_eq!(client.ask(&format!("md {key}")), "NF"));
+    ["main/0", "main/1"].iter().for_each(|slot| site.link(&router, slot, Rule::Open));
+    site.await_paid(&[]);
+    assert_eq!([hits(&mut site.at("main/0"), &many), hits(&mut site.at("main/1"), &few)], [0, 1]);
 }
 
 #[test]
