@@ -74,7 +74,10 @@ impl Client {
             Ok(Lookup::Found(value)) => return Ok(value),
             Ok(Lookup::Leased(token)) => (Some(token), true),
             Ok(Lookup::Unleased) => (None, true),
-            Ok(Lookup::Unreachable) => (None, false),
+            Ok(Lookup::Unreachable) => {
+                self.absorb(key, &"the router reaches no node for the key");
+                (None, false)
+            }
             Err(error) => {
                 self.absorb(key, &error);
                 (None, false)
@@ -106,7 +109,7 @@ impl Client {
         loaded
     }
 
-    pub(crate) fn absorb(&self, key: &str, error: &Error) {
+    pub(crate) fn absorb(&self, key: &str, error: &dyn std::fmt::Display) {
         debug!(key, %error, "reading the database because the cache failed");
         self.0.count(|stats| stats.errors += 1);
     }

@@ -84,9 +84,17 @@ async fn after_a_cache_error_the_value_is_loaded_and_not_filled() {
 }
 
 #[tokio::test]
+async fn a_read_that_the_router_has_no_node_for_is_loaded_and_counted_as_an_error() {
+    let (mut node, _router, client) = start();
+    node.kill();
+    assert_eq!(read(&client, "k", "v").await, "v");
+    assert_eq!((client.stats().fills, client.stats().errors), (0, 1));
+}
+
+#[tokio::test]
 async fn a_router_that_hangs_shrinks_the_window_and_the_next_call_goes_to_another() {
     let (node, mut first, _) = start();
-    let mut second = cistern_harness::Server::standalone_router(&[node.address], &[], &[]);
+    let mut second = cistern_harness::Server::standalone_router(&[node.address], &[], &["--timeout=30s"]);
     second.kill();
     let routers = format!("{},{}", first.address, second.address);
     let client = Client::new(Config { routers, timeout: Duration::from_secs(2), ..config(&first) }).unwrap();
