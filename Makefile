@@ -61,8 +61,8 @@ lint: ## Check the Rust, shell, Python, Go and chart
 	for module in $$(git ls-files '*go.mod'); do CGO_ENABLED=0 go vet -C "$$(dirname "$$module")" -trimpath ./...; done
 	rustfmt --check --edition 2024 $$(git ls-files 'fuzz/*.rs')
 
-generate: ## Write the CRDs and their reference page from the Rust types
-	cargo run $(WORKSPACE) --example generate
+generate: build ## Write the CRDs and their reference page from the Rust types
+	$(BUILT)/debug/examples/generate
 
 up: build ## Bring up kind with the chart installed
 	e2e/kind/up
