@@ -455,7 +455,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, resource_namespace: shop, region: west }
             exp_annotations:
-              summary: Region shop/west has an invalidator that is not running.
+              summary: Region shop/west has an invalidator that is not running, or reports an error.
   - name: CisternRegionNotReady is quiet when it is ready
     interval: 1m
     input_series:

@@ -124,7 +124,7 @@ groups:
         for: 10m
         labels: { severity: critical }
         annotations:
-          summary: Region {{ $labels.resource_namespace }}/{{ $labels.region }} has an invalidator that is not running.
+          summary: Region {{ $labels.resource_namespace }}/{{ $labels.region }} has an invalidator that is not running, or reports an error.
 
       - alert: CisternInvalidatorLagging
         expr: max by (namespace, region, database, cluster) (cistern_invalidator_lag_seconds) > 30

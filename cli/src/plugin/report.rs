@@ -1,4 +1,4 @@
-//! `report`: a tar file for whoever is helping. It never reads a Secret, and logs hold no keys or values.
+//! `report`: a tar file for whoever is helping. It never reads a Secret, and logs hold no values.
 
 use std::fs::File;
 use std::path::PathBuf;
