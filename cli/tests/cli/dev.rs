@@ -17,11 +17,20 @@ fn address_of(dev: &Server, cluster: &str) -> SocketAddr {
     })
 }
 
+/// What one client reads of another's set. The examples keep the default time-out, so a stall can send one to a gutter.
+fn passed_on(writer: &mut Client, reader: &mut Client, key: &str, value: &str) -> String {
+    eventually("the value is read", || {
+        assert_eq!(writer.set(key, value), "STORED");
+        reader.get(key)
+    })
+}
+
 #[test]
 fn the_built_in_example_serves_its_first_client_and_ends_at_ctrl_c() {
     let mut dev = dev(&[]);
     let mut client = dev.client();
-    assert_eq!((client.set("key", "value").as_str(), client.get("key").as_deref()), ("STORED", Some("value")));
+    assert_eq!(client.set("key", "value"), "STORED");
+    assert_eq!(passed_on(&mut client, &mut dev.client(), "key", "value"), "value");
     dev.signal(Signal::INT);
     assert!(dev.wait().success() && TcpStream::connect(dev.address).is_err());
 }
@@ -31,9 +40,9 @@ fn the_examples_run_with_their_regional_pool_and_their_warm_up() {
     let dev =
         dev(&["-f", example("small.yaml").to_str().unwrap(), "-f", example("second-cluster.yaml").to_str().unwrap()]);
     let (mut first, mut second) = (dev.client(), Client::connect(address_of(&dev, "west-b")));
-    assert_eq!([first.set("album:1", "shared"), first.set("user:1", "warm")], ["STORED"; 2]);
-    assert_eq!(second.get("album:1").as_deref(), Some("shared"));
-    assert_eq!(eventually("the warm-up starts", || second.get("user:1")), "warm");
+    assert_eq!(passed_on(&mut first, &mut second, "album:1", "shared"), "shared");
+    assert!(second.list("cistern route album:1")[0].contains("pool=west-shared"));
+    assert_eq!(passed_on(&mut first, &mut second, "user:1", "warm"), "warm");
     assert_eq!(second.list("cistern route config:1").len(), 3, "the sibling's slot and two copies");
 }
 

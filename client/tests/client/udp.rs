@@ -112,6 +112,7 @@ fn a_node_that_is_owed_a_debt_or_has_another_identity_is_not_read() {
     assert_eq!(cluster.nodes[0].client().get(&key).unwrap(), "\"old\"");
     cluster.in_etcd(async |mirror| mirror.forgive_debt(&slot, Incarnation(7)).await.ok());
     cluster.await_path(&client, &key, true);
+    eventually("the router knows too", || (cluster.router.client().stat("outages") == 0).then_some(()));
 
     cluster.nodes[0].restart();
     cluster.nodes[0].client().set(&key, "\"a stranger's\"");

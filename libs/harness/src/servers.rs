@@ -1,7 +1,7 @@
 //! The servers that tests start.
 
 use std::ffi::OsString;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 use std::process::Command;
@@ -11,13 +11,15 @@ use tempfile::TempDir;
 use crate::{Client, Process, binary, eventually, tool};
 
 /// A random loopback address, with a port below the range that the kernel gives to clients.
+///
+/// It is tried by connecting. A listener could outlive the trial, in a child that another thread is starting.
 pub fn free_address() -> SocketAddr {
     loop {
         let address = (
             Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)),
             fastrand::u16(20000..32000),
         );
-        if TcpListener::bind(address).is_ok() {
+        if TcpStream::connect(address).is_err() {
             return address.into();
         }
     }

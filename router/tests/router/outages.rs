@@ -66,7 +66,7 @@ fn a_write_waits_out_the_loss_of_an_etcd_member_together_with_half_of_the_nodes(
     let (mut client, key) = (router.client(), key_on("k", 1, 3));
     assert_eq!(client.set(&key, "old"), "STORED");
     router.etcd.set(None, Rule::Silent);
-    ["main/1", "main/2"].iter().for_each(|slot| site.link(&router, slot, Rule::Silent));
+    ["main/1", "main/2"].iter().for_each(|slot| site.link(&router, slot, Rule::Cut));
     eventually("it is unready", || http_get(router.admin, "/readyz").starts_with("HTTP/1.0 503").then_some(()));
     client.send(format!("set {key} 0 0 3\r\nnew\r\n"));
     router.etcd.heal();
@@ -89,6 +89,9 @@ fn a_router_that_was_frozen_reads_nothing_until_etcd_has_answered() {
     sleeper.etcd.set(None, Rule::Silent);
     client.send("mg k v\r\n");
     sleeper.thaw();
+    let thawed = Instant::now();
+    eventually("its nodes have had time to answer", || (thawed.elapsed() > Duration::from_millis(400)).then_some(()));
+    sleeper.etcd.heal();
     assert_eq!(client.line(), "EN");
 }
 
@@ -133,5 +136,5 @@ fn after_a_wipe_routers_record_even_a_dead_routers_debt_again_under_a_new_name()
     site.etcd.restart();
     let after = site.await_live("the debt is back", |live| live.each_debt().count() == 1);
     assert_ne!(name(after), before);
-    assert_eq!((other.client().get("owed"), other.client().stat("map_epoch")), (None, 1));
+    assert_eq!((other.client().get("owed"), other.client().stat("map_epoch")), (None, site.map.epoch));
 }

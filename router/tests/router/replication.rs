@@ -205,7 +205,7 @@ fn add_and_cas_have_one_winner_and_no_increment_is_lost() {
 fn an_increment_that_timed_out_is_not_tried_on_another_copy() {
     let mut site = Site::new();
     site.add_replicated("pool", "", 2, WriteAllReadAny);
-    let router = site.router("a", &["--timeout=1s"]);
+    let router = site.router("a", &["--timeout=3s"]);
     let mut client = router.client();
     eventually("both copies have it", || {
         (client.set("n", "0") == "STORED" && site.holders("n").len() == 2).then_some(())

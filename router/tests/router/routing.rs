@@ -119,10 +119,11 @@ fn a_new_map_drops_no_connection_to_a_client_or_a_node() {
 fn a_map_from_a_later_version_is_not_used_or_acknowledged() {
     let mut site = Site::with_gutter(1);
     let [router] = site.routers();
+    let epoch = site.map.epoch;
     site.map.version += 1;
     assert!(site.try_publish());
     eventually("the router says so", || router.log().contains("format version 2").then_some(()));
-    assert_eq!((router.client().set("k", "v"), router.client().stat("map_epoch")), ("STORED".into(), 1));
+    assert_eq!((router.client().set("k", "v"), router.client().stat("map_epoch")), ("STORED".into(), epoch));
 }
 
 #[test]

@@ -30,7 +30,7 @@ pub struct Mirror {
 impl Mirror {
     pub async fn open(mut client: Client, namespace: &str) -> Result<Self, Error> {
         let keys = Keys::new(namespace);
-        let snapshot = get(&client, &keys.root(), Some(GetOptions::new().with_prefix())).await?;
+        let snapshot = get(&client, keys.root(), Some(GetOptions::new().with_prefix())).await?;
         let revision = snapshot.header().map_or(0, |header| header.revision());
         // etcd reports no progress to a watch that starts in the future, so this one repeats the last revision.
         let options = WatchOptions::new().with_prefix().with_start_revision(revision);
