@@ -11,7 +11,6 @@ use clap::{ArgGroup, Parser, value_parser};
 use humantime::parse_duration;
 
 use crate::rule::Rule;
-pub use crate::start::ReplayFrom;
 
 /// Follows the binlog of MySQL or MariaDB, and deletes the keys that it changes in every frontend cluster of a region.
 #[derive(Clone, Debug, Parser)]
@@ -40,9 +39,9 @@ pub struct Config {
     /// Use rules alone, so that the database need not log the text of statements
     #[arg(long, requires = "rules")]
     pub ignore_comments: bool,
-    /// Start from FILE:OFFSET, a time such as 2026-01-31T09:00:00Z, `oldest` or `end`, and not from the checkpoint
+    /// Start from FILE:OFFSET, a time such as 2026-01-31T09:00:00Z, or `oldest`, if that is before the checkpoint. `end` skips ahead
     #[arg(long, value_name = "POSITION|TIME")]
-    pub replay_from: Option<ReplayFrom>,
+    pub replay_from: Option<String>,
     /// Obey --replay-from only if this is not the id that was last obeyed
     #[arg(long, value_name = "ID", requires = "replay_from")]
     pub replay_id: Option<String>,

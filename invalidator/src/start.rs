@@ -3,13 +3,13 @@
 use std::str::FromStr;
 use std::time::SystemTime;
 
-use crate::binlog::{Position, Stream};
+use crate::binlog::{Position, Stream, WHAT_TO_DO_ABOUT_A_GAP};
 use crate::config::Config;
 use crate::database::{Database, Error, Server};
 
 /// Where a replay begins.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ReplayFrom {
+enum ReplayFrom {
     Oldest,
     End,
     /// Unix seconds.
@@ -37,13 +37,39 @@ impl FromStr for ReplayFrom {
     }
 }
 
-pub enum Start<'a> {
+enum Start<'a> {
     Checkpoint(Position),
     Replay(&'a ReplayFrom),
 }
 
+/// The checkpoint, or with none the end of the log.
+pub async fn resume(config: &Config, database: &Database, checkpoint: Option<&str>) -> Result<Position, Error> {
+    let damaged = |cause| Error::Unsuitable(format!("the checkpoint is damaged: {cause}. {WHAT_TO_DO_ABOUT_A_GAP}"));
+    let position = checkpoint.map(str::parse).transpose().map_err(damaged)?;
+    locate(config, database, &position.map_or(Start::Replay(&ReplayFrom::End), Start::Checkpoint)).await
+}
+
+/// Where a replay begins. Only `end` may pass a checkpoint that can still be read, since a cluster may be waiting there.
+pub async fn replay(
+    config: &Config,
+    database: &Database,
+    from: &str,
+    checkpoint: Option<&str>,
+) -> Result<Position, Error> {
+    let from = from.parse().map_err(|cause| Error::Unsuitable(format!("cannot replay from {from:?}: {cause}")))?;
+    let ordered = locate(config, database, &Start::Replay(&from)).await?;
+    if from == ReplayFrom::End {
+        return Ok(ordered);
+    }
+    match resume(config, database, checkpoint).await {
+        Ok(earlier) if earlier.is_before(&ordered) => Ok(earlier),
+        Ok(_) | Err(Error::Unsuitable(_)) => Ok(ordered),
+        Err(error) => Err(error),
+    }
+}
+
 /// Checks the server's settings, and finds a position that its log can be read from.
-pub async fn locate(config: &Config, database: &Database, start: &Start<'_>) -> Result<Position, Error> {
+async fn locate(config: &Config, database: &Database, start: &Start<'_>) -> Result<Position, Error> {
     let mut server = Server::connect(database).await?;
     server.check_settings(config).await?;
     let position = match start {

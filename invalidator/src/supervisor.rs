@@ -11,13 +11,13 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::info;
 
-use crate::binlog::{Position, WHAT_TO_DO_ABOUT_A_GAP};
+use crate::binlog::Position;
 use crate::checkpoint::Store;
 use crate::config::Config;
 use crate::database::{Database, Error, Server};
 use crate::deliver::{Courier, Target};
 use crate::follower::Follower;
-use crate::start::{self, ReplayFrom, Start};
+use crate::start;
 use crate::status::Status;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -87,19 +87,19 @@ impl Supervisor {
         };
         self.status.set_store_problem(None);
         let config = self.config.clone();
-        let replay = (config.replay_from.as_ref())
+        let replay = (config.replay_from.as_deref())
             .filter(|_| config.replay_id.is_none() || config.replay_id != self.record.replayed);
-        let position = loop {
+        let (position, replays) = loop {
             match self.locate(replay).await {
-                Ok(position) => break position,
+                Ok(located) => break located,
                 Err(Error::Unsuitable(cause)) if self.store.is_standalone() => bail!(cause),
                 Err(error) => self.status.set_database_problem(Some(error.to_string())),
             }
             (self.record.error, self.record.lag_ms) = (self.status.error(), None);
             let _ = self.save().await;
         };
-        info!(%position, replay = replay.is_some(), checkpoint = self.record.position, "following the binlog");
-        if replay.is_some() {
+        info!(%position, replay = replays, checkpoint = self.record.position, "following the binlog");
+        if replays {
             self.record.ahead.clear();
             self.record.replayed = config.replay_id.clone().or(self.record.replayed.take());
         }
@@ -114,15 +114,23 @@ impl Supervisor {
         Ok(())
     }
 
-    async fn locate(&self, replay: Option<&ReplayFrom>) -> Result<Position, Error> {
-        let start = match (replay, &self.record.position) {
-            (Some(from), _) => Start::Replay(from),
-            (None, None) => Start::Replay(&ReplayFrom::End),
-            (None, Some(text)) => Start::Checkpoint(text.parse().map_err(|cause| {
-                Error::Unsuitable(format!("the checkpoint is damaged: {cause}. {WHAT_TO_DO_ABOUT_A_GAP}"))
-            })?),
-        };
-        start::locate(&self.config, &self.database, &start).await
+    /// Where to start, and whether that obeys the order to `replay`.
+    async fn locate(&self, replay: Option<&str>) -> Result<(Position, bool), Error> {
+        let (config, database, checkpoint) = (&self.config, &self.database, self.record.position.as_deref());
+        if let Some(from) = replay {
+            match start::replay(config, database, from, checkpoint).await {
+                // Under the operator, a mistaken order must not stop the deletes until someone takes it back.
+                Err(Error::Unsuitable(cause)) if !self.store.is_standalone() => {
+                    let id = config.replay_id.as_deref().unwrap_or_default();
+                    self.status.set_replay_problem(Some(format!("the replay {id} was not obeyed: {cause}")));
+                }
+                located => {
+                    self.status.set_replay_problem(None);
+                    return Ok((located?, true));
+                }
+            }
+        }
+        Ok((start::resume(config, database, checkpoint).await?, false))
     }
 
     async fn save(&mut self) -> Result<()> {
@@ -141,7 +149,7 @@ impl Supervisor {
             self.follow(targets, &mut positions)?;
         }
         if Instant::now() >= self.next_save {
-            // A region with no clusters has nothing to invalidate.
+            // A region with no clusters has nothing to invalidate: the operator empties its Regional pools too.
             let idle = end.filter(|_| targets.as_ref().is_some_and(Vec::is_empty));
             if let Some(slowest) = positions.values().min_by_key(|position| position.rank()).or(idle.as_ref()) {
                 let ahead = positions.iter().filter(|(_, position)| slowest.is_before(position));

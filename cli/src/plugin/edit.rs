@@ -144,9 +144,11 @@ pub async fn replay(session: &Session, name: &str, database: Option<String>, fro
     session
         .await_outcome(name, |region: &Region| {
             let mut databases = region.status.iter().flat_map(|status| &status.databases);
-            Ok(databases
-                .any(|database| database.name == chosen && database.replayed.as_ref() == Some(&id))
-                .then(|| format!("{chosen} is replaying from {from}.")))
+            let Some(database) = databases.find(|database| database.name == chosen) else { return Ok(None) };
+            if let Some(error) = database.error.as_ref().filter(|error| error.contains(&id)) {
+                bail!("{error}");
+            }
+            Ok((database.replayed.as_ref() == Some(&id)).then(|| format!("{chosen} is replaying from {from}.")))
         })
         .await
 }

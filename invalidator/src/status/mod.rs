@@ -23,6 +23,7 @@ struct State {
     started: bool,
     database_problem: Option<String>,
     store_problem: Option<String>,
+    replay_problem: Option<String>,
     clusters: BTreeMap<String, Arc<Cluster>>,
     /// Where the log has ended, and when that was first seen: the latest, and all that some cluster has not reached.
     ends: VecDeque<(Position, Instant)>,
@@ -62,6 +63,10 @@ impl Status {
 
     pub(crate) fn set_store_problem(&self, problem: Option<String>) {
         note(&mut self.0.lock().store_problem, problem, "checkpoint");
+    }
+
+    pub(crate) fn set_replay_problem(&self, problem: Option<String>) {
+        note(&mut self.0.lock().replay_problem, problem, "replay");
     }
 
     /// The named cluster, which starts at `from` if it is new.
@@ -106,6 +111,7 @@ impl Status {
         let state = self.0.lock();
         let clusters = state.clusters.values();
         let problems: Vec<_> = (state.database_problem().into_iter())
+            .chain(state.replay_problem.clone())
             .chain(clusters.clone().filter_map(|cluster| cluster.delivery_problem()))
             .chain(clusters.clone().find_map(|cluster| cluster.recent_gap()))
             .collect();

@@ -71,10 +71,21 @@ fn a_replay_starts_from_a_position_or_a_time_and_an_id_is_obeyed_once() {
     rename(&site.database, "late", "/* cistern:invalidate second */; FLUSH BINARY LOGS");
     rename(&site.database, "later", "/* cistern:invalidate third */");
     site.settle();
+    site.invalidator.await_checkpoint(&site.database);
     site.cluster.cache(&keys);
     site.invalidator.restart_with(&["--replay-from", &humantime::format_rfc3339(time).to_string()]);
     site.settle();
     assert_eq!(site.cluster.held(&keys), ["first"]);
+}
+
+#[test]
+fn a_replay_from_after_the_checkpoint_skips_nothing() {
+    let mut site = Site::with_a_user(&[], &[]);
+    site.invalidator.kill();
+    site.cluster.cache(&["waiting"]);
+    rename(&site.database, "new", "/* cistern:invalidate waiting */");
+    site.invalidator.restart_with(&["--replay-from", &site.database.position()]);
+    site.cluster.await_gone(&["waiting"]);
 }
 
 #[test]

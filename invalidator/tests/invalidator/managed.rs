@@ -95,6 +95,17 @@ fn it_follows_the_map_and_keeps_its_record_through_a_wipe_of_etcd() {
     let record = await_record(&control, "it finishes the replay", is_current);
     assert_eq!((record.replayed.as_deref(), record.error), (Some("7"), None));
 
+    for (id, from, cause) in
+        [(8, "yesterday", "expected a position"), (9, "binlog.000001:99999999", "the binlog ends at")]
+    {
+        invalidator.restart_with(&["--replay-from", from, &format!("--replay-id={id}")]);
+        first.cache(&[&format!("user:{id}")]);
+        database.sql(&format!("INSERT INTO users VALUES ({id}, '')"));
+        first.await_gone(&[&format!("user:{id}")]);
+        let told = |record: &InvalidatorRecord| record.error.iter().any(|text| text.contains(cause));
+        assert_eq!(await_record(&control, "it says why it has not replayed", told).replayed.as_deref(), Some("7"));
+    }
+
     invalidator.kill();
     control.call(async |etcd| records::delete(etcd, "shop", &id()).await);
     assert_eq!(control.call(async |etcd| records::read(etcd, "shop", &id()).await), None);
