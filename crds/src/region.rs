@@ -107,7 +107,7 @@ pub struct Database {
     pub ca_secret: Option<String>,
     /// Keys to delete when a row changes, such as `shop.users=user:{id}`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 256), inner(length(max = 512), pattern("^[^ =.]+[.][^ =]+=[^ ]+$")))]
+    #[schemars(length(max = 256), inner(length(max = 512), pattern("^[^ =.]+[.][^ =]+=.+$")))]
     pub rules: Vec<String>,
     /// An order to send the deletes again from an earlier point.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -123,7 +123,7 @@ pub struct Replay {
     /// Any text. Each id is obeyed once.
     #[schemars(length(min = 1, max = 64))]
     pub id: String,
-    /// A binlog position, or a time in RFC 3339 form.
+    /// A binlog position, a UTC time such as `2026-01-31T09:00:00Z`, `oldest` or `end`.
     #[schemars(length(min = 1, max = 1024))]
     pub from: String,
 }

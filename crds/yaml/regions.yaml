@@ -81,7 +81,7 @@ spec:
                       nullable: true
                       properties:
                         from:
-                          description: A binlog position, or a time in RFC 3339 form.
+                          description: A binlog position, a UTC time such as `2026-01-31T09:00:00Z`, `oldest` or `end`.
                           maxLength: 1024
                           minLength: 1
                           type: string
@@ -98,7 +98,7 @@ spec:
                       description: Keys to delete when a row changes, such as `shop.users=user:{id}`.
                       items:
                         maxLength: 512
-                        pattern: ^[^ =.]+[.][^ =]+=[^ ]+$
+                        pattern: ^[^ =.]+[.][^ =]+=.+$
                         type: string
                       maxItems: 256
                       type: array

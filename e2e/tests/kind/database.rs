@@ -70,7 +70,7 @@ fn an_update_in_sql_removes_the_key_from_two_clusters() {
     start_database(&namespace);
     namespace.patch(
         "region/west",
-        "databases: [{name: shop, host: database, credentialsSecret: database, rules: ['shop.users=user:{id}']}]",
+        "databases: [{name: shop, host: database, credentialsSecret: database, rules: ['shop.users=user:{id} name:{name}']}]",
     );
     namespace.await_reason::<Region>("west", "Ready", "Following");
     let position = || namespace.get::<Region>("west")?.status?.databases.pop()?.position;
@@ -93,6 +93,10 @@ fn an_update_in_sql_removes_the_key_from_two_clusters() {
             assert_eq!(client.get("user:2").as_deref(), Some("cached"));
         }
     };
+    // The invalidator that works is not replaced by one that could not start.
+    let mistake = "[{op: add, path: /spec/databases/0/rules/-, value: 'shop.users=user:{id'}]";
+    namespace.kubectl(&["patch", "region/west", "--type=json", "--patch", mistake]);
+    namespace.await_reason::<Region>("west", "Ready", "BadRule");
     removed_by(&|| {
         drop(
             sql(&namespace, "UPDATE shop.users /* cistern:invalidate feed:7 */ SET name = 'new' WHERE id = 1")
@@ -100,5 +104,13 @@ fn an_update_in_sql_removes_the_key_from_two_clusters() {
         )
     });
     namespace.eventually("the status shows the new position", || position().filter(|now| *now != start));
+    namespace.kubectl(&[
+        "patch",
+        "region/west",
+        "--type=json",
+        "--patch=[{op: remove, path: /spec/databases/0/rules/1}]",
+    ]);
+    let refused = plugin(&namespace, &["replay", "west", "--from", "yesterday"]).expect_err("a refusal");
+    assert!(refused.contains("expected a position"), "{refused}");
     removed_by(&|| drop(plugin(&namespace, &["replay", "west", "--from", &start]).expect("the replay starts")));
 }

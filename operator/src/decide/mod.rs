@@ -16,7 +16,7 @@ use crate::derive::map;
 use crate::model::{Notice, Observed, Resources};
 pub use conditions::{find as find_condition, is_true};
 pub use pool::template_of;
-pub use region::invalidator_name;
+pub use region::{bad_rule, invalidator_name};
 
 pub struct Decision {
     /// The same resources, with their next statuses.

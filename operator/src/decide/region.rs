@@ -5,6 +5,7 @@ use std::time::Duration;
 use cistern_crds::{Database, DatabaseStatus, Region, RegionStatus};
 use cistern_servermap::etcd::invalidator::InvalidatorId;
 use kube::ResourceExt;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Round;
 use super::conditions::{Conditions, Why};
@@ -13,9 +14,15 @@ use crate::model::{Observed, Resources, age};
 /// A busy database's position moves all the time, and the API server need not hear of each step.
 const REFRESH: Duration = Duration::from_secs(10);
 
-/// The name of a database's invalidator Deployment.
+/// The name of a database's invalidator Deployment. The hash tells `us` and `east-shop` from `us-east` and `shop`.
 pub fn invalidator_name(region: &Region, database: &Database) -> String {
-    format!("{}-{}-invalidator", region.name_any(), database.name)
+    let region = region.name_any();
+    format!("{region}-{}-invalidator-{:05x}", database.name, xxh3_64(region.as_bytes()) & 0xfffff)
+}
+
+/// The first of a database's rules that does not parse, and why.
+pub fn bad_rule(database: &Database) -> Option<(&String, String)> {
+    database.rules.iter().find_map(|rule| Some((rule, cistern_invalidator::rule::check(rule).err()?.to_string())))
 }
 
 pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, region: &Region) -> RegionStatus {
@@ -68,9 +75,7 @@ fn progress(round: &Round<'_>, region: &Region, database: &Database) -> Database
 
 fn obstacle(region: &Region, database: &Database, status: &DatabaseStatus, observed: &Observed) -> Option<Why> {
     let (name, deployment) = (&database.name, invalidator_name(region, database));
-    if let Some((rule, error)) =
-        database.rules.iter().find_map(|rule| Some((rule, cistern_invalidator::rule::check(rule).err()?)))
-    {
+    if let Some((rule, error)) = bad_rule(database) {
         return Some(("BadRule", format!("Database {name} has the rule {rule:?}: {error}")));
     }
     if let Some(refusal) = observed.refusals.get(&deployment) {

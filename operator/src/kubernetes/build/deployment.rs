@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::template::{Workload, typed};
 use super::{Builder, Child, GUEST_PORT, Labels, MEMCACHE_PORT, labels_of, router_selector};
-use crate::decide::invalidator_name;
+use crate::decide::{bad_rule, invalidator_name};
 use crate::derive::{router_tuning_arguments, routers_name};
 use crate::model::Resources;
 
@@ -35,7 +35,8 @@ impl Builder<'_> {
         routers
             .chain(databases.map(|(region, database)| Child {
                 object: self.invalidator(region, database, self.proven_image(resources, region)),
-                paused: false,
+                // Its pod would be replaced by one that cannot start.
+                paused: bad_rule(database).is_some(),
             }))
             .collect()
     }
