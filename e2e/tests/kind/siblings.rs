@@ -1,6 +1,6 @@
 //! Two clusters in a region: warm-up, draining and outages.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cistern_crds::{FrontendCluster, Warmup, WarmupPhase};
 use cistern_e2e::Namespace;
@@ -114,6 +114,9 @@ fn a_drained_or_failed_cluster_leads_to_its_sibling_and_comes_back_emptied_throu
     let _cluster = together();
     let namespace = small("drain");
     store_items(&mut namespace.connect("west-a").0);
+    // A new cluster warms only if the last probes of a sibling found items.
+    let stored = Instant::now();
+    namespace.eventually("the nodes have been probed again", || (stored.elapsed().as_secs() >= 2).then_some(()));
     namespace.apply(&(cluster("west-b", "") + &manifest("Pool", "west-b-gutter", "type: Gutter, cluster: west-b")));
     namespace.await_ready();
     finish_warm_up(&namespace, "west-b");

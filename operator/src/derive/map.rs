@@ -86,8 +86,12 @@ fn handover(resources: &Resources, cluster: &FrontendCluster) -> Option<Handover
         warmup.spec.cluster == cluster.name_any()
             && status.is_some_and(|status| status.phase == WarmupPhase::Warming && !status.prefilled)
     };
-    // A prefill has nowhere to put items until the cluster's pools are in the map.
-    let has_pools = resources.main_slots_of(cluster).next().is_some();
+    // A prefill passes over the keys that have nowhere to go, so it waits until all the cluster's pools are in the map.
+    let pools = || resources.pools_of(cluster).filter(|pool| pool.spec.kind != PoolType::Gutter);
+    let is_coming = |pool: &crds::Pool| {
+        pool.status.as_ref().is_none_or(|status| status.prefixes.is_none() && status.change.is_some())
+    };
+    let has_pools = pools().any(|pool| pool.spec.kind == PoolType::Wildcard) && !pools().any(is_coming);
     let rate = resources
         .warmups
         .iter()

@@ -231,3 +231,15 @@ fn a_shrink_does_not_delete_a_fenced_pod() {
     assert!(Scene::why(&scene.pool(MAIN).conditions, "Progressing").1.contains("slot 2 is fenced"));
     assert_eq!(scene.observed.pods.len(), 4);
 }
+
+#[test]
+fn a_pool_that_is_deleted_with_its_pods_in_the_middle_of_a_resize_waits_for_none_of_them() {
+    let mut scene = Scene::small();
+    scene.spec().nodes = 5;
+    scene.until(|scene| phase(scene) == Some(Phase::Copying));
+    scene.pool_mut(MAIN).metadata.deletion_timestamp =
+        serde_json::from_value(serde_json::json!(scene.observed.now)).unwrap();
+    scene.observed.pods.retain(|_, pod| pod.pool.as_deref() != Some(MAIN));
+    scene.until(|scene| scene.pool(MAIN).slots.is_empty());
+    assert_eq!(scene.commands, [""; 0]);
+}

@@ -104,3 +104,25 @@ fn an_upgrade_that_is_stuck_is_no_outage() {
     scene.run(60);
     assert_eq!(scene.cluster("a").service, Some(Serving));
 }
+
+#[test]
+fn a_drain_that_waits_for_the_routers_does_not_blame_the_sibling() {
+    let mut scene = two_clusters();
+    scene.etcd().current = false;
+    scene.resources.clusters[0].spec.drained = true;
+    scene.run(5);
+    assert_eq!(Scene::why(&scene.cluster("a").conditions, "InService").0, "OwnPools");
+}
+
+#[test]
+fn a_regional_pool_keeps_no_items_while_its_region_has_no_cluster_to_invalidate_them() {
+    let mut scene = Scene::small();
+    scene.add("Pool", "shared", "type: Regional, region: r, prefixes: [s]");
+    scene.until(|scene| scene.pool("shared").prefixes.is_some());
+    scene.resources.clusters.clear();
+    scene.run(1);
+    assert_eq!(
+        (Scene::why(&scene.pool("shared").conditions, "Ready").0, scene.observed.pods.len()),
+        ("NoCluster".into(), 0)
+    );
+}

@@ -117,3 +117,17 @@ fn a_long_tail_of_keys_keeps_the_warm_up_going_though_the_curve_looks_flat() {
     warm(&mut scene, |seconds| 1.0 - 0.2 * (-seconds / 150.0).exp());
     assert!(scene.warmup().borrowed_percent <= Some(2.0), "{:?}", scene.warmup());
 }
+
+#[test]
+fn a_prefill_waits_until_every_pool_of_the_cluster_is_in_the_map() {
+    let mut scene = Scene::small();
+    scene.observed.health.values_mut().flat_map(|health| &mut health.probe).for_each(|probe| probe.items = 100);
+    scene.add("FrontendCluster", "b", "region: r, autoWarmup: false");
+    scene.add("Pool", "b-users", "type: Dedicated, cluster: b, prefixes: [u]");
+    scene.add("Warmup", "w", "cluster: b, prefill: {itemsPerSecond: 10}");
+    scene.run(10);
+    let prefills = |scene: &mut Scene| scene.map().cluster("b").unwrap().handover.as_ref().unwrap().prefill.is_some();
+    scene.add("Pool", "b-main", "type: Wildcard, cluster: b");
+    scene.until(prefills);
+    assert!(scene.pool("b-main").prefixes.is_some());
+}

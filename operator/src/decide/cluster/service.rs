@@ -162,10 +162,15 @@ pub(super) fn explain(
     let outage = has_outage(resources, cluster, observed);
     match status.service {
         None => ("RegionNotFound", format!("Region {} does not exist in this namespace.", cluster.spec.region)),
-        Some(Service::Serving) if cluster.spec.drained || outage => (
-            "NoSibling",
-            "The cluster should be out of service, but no healthy sibling in the region can take its clients.".into(),
-        ),
+        Some(Service::Serving)
+            if (cluster.spec.drained || outage) && healthiest_sibling(resources, cluster, observed).is_none() =>
+        {
+            (
+                "NoSibling",
+                "The cluster should be out of service, but no healthy sibling in the region can take its clients."
+                    .into(),
+            )
+        }
         Some(Service::Serving | Service::Linked) => ("OwnPools", "The cluster's own pools serve its clients.".into()),
         Some(Service::Warming) => {
             ("Warming", format!("The cluster's own pools serve its clients, and misses are read from {sibling}."))

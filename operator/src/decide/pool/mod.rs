@@ -73,6 +73,7 @@ impl<'a, 'b: 'a> Subject<'a, 'b> {
     fn missing_reference(&self) -> Option<Why> {
         let (resources, spec) = (self.resources, &self.pool.spec);
         let no_region = |name: &str| ("RegionNotFound", format!("Region {name} does not exist in this namespace."));
+        let unused = || resources.users_of(self.pool).next().is_none();
         match (&spec.cluster, &spec.region) {
             (Some(name), _) => match resources.cluster(name) {
                 None => Some(("ClusterNotFound", format!("FrontendCluster {name} does not exist in this namespace."))),
@@ -83,9 +84,11 @@ impl<'a, 'b: 'a> Subject<'a, 'b> {
                 Some(_) => Some(("Starting", format!("FrontendCluster {name} is starting."))),
             },
             // Deleting a Region takes nothing from the clusters that are still running in it.
-            (_, Some(name)) if resources.region(name).is_none() => (slots_of(self.pool).is_empty()
-                || resources.users_of(self.pool).next().is_none())
-            .then(|| no_region(name)),
+            (_, Some(name)) if resources.region(name).is_none() => {
+                (slots_of(self.pool).is_empty() || unused()).then(|| no_region(name))
+            }
+            // Invalidations reach a pool only through a cluster's routers.
+            (_, Some(name)) if unused() => Some(("NoCluster", format!("No FrontendCluster is in region {name}."))),
             _ => None,
         }
     }

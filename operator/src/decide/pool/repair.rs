@@ -76,6 +76,9 @@ impl Subject<'_, '_> {
                 slot.reason = Some(trouble.to_string());
                 if !self.hands_off {
                     self.repair(slot, &trouble, climate, budget);
+                } else if matches!(trouble, Trouble::Deleted | Trouble::Failed(_)) {
+                    // Its contents are gone, so a change that is under way must not wait to tidy them.
+                    (slot.address, slot.identity) = (None, None);
                 }
             }
         }

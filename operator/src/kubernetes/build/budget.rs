@@ -1,6 +1,6 @@
 //! PodDisruptionBudgets, which hold `kubectl drain` to the region's budget.
 
-use cistern_crds::{Membership, Pool};
+use cistern_crds::{Membership, Pool, SlotState};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
@@ -50,10 +50,11 @@ impl Builder<'_> {
             .region_of(pool)
             .and_then(|name| resources.region(name))
             .map_or(1, |region| region.spec.max_unavailable);
+        // A joining pod counts as soon as it is up, since Kubernetes then counts it as healthy.
         let pods = pools
             .iter()
             .flat_map(|pool| slots_of(pool))
-            .filter(|slot| slot.membership != Some(Membership::Joining))
+            .filter(|slot| slot.membership != Some(Membership::Joining) || slot.state != SlotState::Starting)
             .count();
         Some(self.budget(
             name,
