@@ -9,8 +9,9 @@ FROM scratch AS base
 ENV PATH=/usr/local/bin
 USER 65532:65532
 
+# Its context is a root filesystem. The legacy builder runs every stage, so this one must work on the checkout too.
 FROM base AS prebuilt
-COPY rootfs/ /
+COPY . /
 
 FROM golang:1.26-bookworm AS build-etcd
 COPY e2e/kind/tools/go.mod e2e/kind/tools/go.sum /src/

@@ -72,7 +72,7 @@ go_tools() {
       kube*) package=k8s.io/kubernetes/cmd/$name ;;
       *) die "there is no recipe for $name" ;;
     esac
-    command -v go >/dev/null || die "install $name, or install Go 1.26 so that it can be built"
+    command -v go >/dev/null || die "install Go 1.26 so that $name can be built, or put $name in $cache/bin"
     step "Building $name"
     CGO_ENABLED=0 go build -C "$root/e2e/kind/tools" -trimpath -gcflags=all=-dwarf=false -ldflags "$flags" \
       -o "$cache/bin/$name" "$package" 2> >(grep -v '^go: downloading' >&2)
