@@ -82,6 +82,7 @@ fn settings(node: &Node, out: &mut Stats<'_>) {
     out.add("maxconns", config.conn_limit);
     out.add("tcpport", config.port);
     out.add("udpport", config.udp_port);
+    out.add("ssl_enabled", if config.tls_cert.is_some() { "yes" } else { "no" });
     out.add("inter", if config.listen.is_empty() { "NULL".to_owned() } else { config.listen.join(",") });
     out.add("verbosity", node.verbosity.load(Relaxed));
     out.add("growth_factor", GROWTH_PERCENT as f64 / 100.0);
@@ -107,7 +108,6 @@ fn settings(node: &Node, out: &mut Stats<'_>) {
         ("dump_enabled", "yes"),
         ("hash_algorithm", "xxh3"),
         ("idle_timeout", "0"),
-        ("ssl_enabled", "no"),
         ("client_flags_size", "4"),
     ];
     fixed.into_iter().for_each(|(name, value)| out.add(name, value));

@@ -44,9 +44,11 @@ impl Sockets {
         if files < u64::from(config.conn_limit) + 64 {
             warn!(files, "the limit on open files is below -c, so fewer connections will be accepted");
         }
-        let udp_sockets = |_| udp.iter().copied().map(listen::udp).collect();
+        // As in memcached, `-l ::` means IPv6 alone.
+        let families = if config.listen.is_empty() { listen::Families::Both } else { listen::Families::OwnOnly };
+        let udp_sockets = |_| udp.iter().map(|address| listen::udp(*address, families)).collect();
         Ok(Self {
-            tcp: tcp.into_iter().map(listen::tcp).collect::<Result<_, _>>()?,
+            tcp: tcp.into_iter().map(|address| listen::tcp_for(address, families)).collect::<Result<_, _>>()?,
             udp: (0..config.threads).map(udp_sockets).collect::<Result<_, _>>()?,
             admin: config.admin.map(listen::tcp).transpose()?,
         })

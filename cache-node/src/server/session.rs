@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
+use cistern_protocol::link::Probe;
 use cistern_protocol::link::{self, Greeting};
 use cistern_protocol::{Control, Decoder, Message, Op, Request, Style, Ttl, encode};
 
@@ -159,6 +160,10 @@ impl Session {
             (Message::Close(reply), _) => {
                 out.extend_from_slice(&reply);
                 return false;
+            }
+            // A UDP reader asks with every request, for the identity alone. The counts would cost it every shard's lock.
+            (Message::Control(Control::Probe, _), None) => {
+                out.extend(Probe { identity: node.store.identity(), ..Probe::default() }.to_string().bytes())
             }
             (Message::Control(Control::Probe, _), _) => out.extend(report::probe(node, now).to_string().bytes()),
             (Message::Control(control, style), Some(stream)) => {

@@ -93,3 +93,12 @@ fn a_bad_flag_is_refused_with_its_cause() {
     }
     assert!(refusal(&["-l", "127.0.0.1", "-p", "0"]).contains("nothing to listen on"));
 }
+
+#[test]
+fn an_ipv6_wildcard_leaves_the_same_port_free_for_ipv4() {
+    let address = free_address();
+    let (hosts, port) = (format!("{},::", address.ip()), address.port().to_string());
+    let node = Server::start(address, binary("cistern-node"), ["-l", &hosts, "-p", &port]);
+    assert_eq!(sockets(&node), [2, 0]);
+    assert_eq!(Client::connect((std::net::Ipv6Addr::LOCALHOST, address.port()).into()).ask("mn"), "MN");
+}

@@ -35,6 +35,7 @@ fn a_meta_lease_is_a_placeholder_that_only_meta_readers_see() {
         ("mg k v R30", "VA 1 | v"),
         ("mg k v c R2000", "VA 1 c$B W | v"),
         ("mg k v R2000", "VA 1 Z | v"),
+        ("lease-set k $B 0 0 1 | x", "NOT_STORED"),
         ("get k", "VALUE k 0 1 | v | END"),
         ("ms k 1 C$B | w | mg k v", "HD | VA 1 | w"),
         ("lease-get j", "LVALUE j $C 0 0 |  | END"),

@@ -26,23 +26,39 @@ pub fn every_interface(port: u16) -> SocketAddr {
     }
 }
 
+/// What `[::]` listens on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Families {
+    Both,
+    OwnOnly,
+}
+
 /// A non-blocking listener.
 pub fn tcp(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = bound(address, Type::STREAM, |socket| socket.set_reuse_address(true))?;
+    tcp_for(address, Families::Both)
+}
+
+pub fn tcp_for(address: SocketAddr, families: Families) -> io::Result<TcpListener> {
+    let socket = bound(address, families, Type::STREAM, |socket| socket.set_reuse_address(true))?;
     socket.listen(BACKLOG)?;
     Ok(socket.into())
 }
 
 /// A non-blocking socket that shares its port with this process's other threads.
-pub fn udp(address: SocketAddr) -> io::Result<UdpSocket> {
-    Ok(bound(address, Type::DGRAM, |socket| socket.set_reuse_port(true))?.into())
+pub fn udp(address: SocketAddr, families: Families) -> io::Result<UdpSocket> {
+    Ok(bound(address, families, Type::DGRAM, |socket| socket.set_reuse_port(true))?.into())
 }
 
-fn bound(address: SocketAddr, kind: Type, share: impl Fn(&Socket) -> io::Result<()>) -> io::Result<Socket> {
+fn bound(
+    address: SocketAddr,
+    families: Families,
+    kind: Type,
+    share: impl Fn(&Socket) -> io::Result<()>,
+) -> io::Result<Socket> {
     let bind = || {
         let socket = Socket::new(Domain::for_address(address), kind, None)?;
         if address.is_ipv6() {
-            socket.set_only_v6(false)?;
+            socket.set_only_v6(families == Families::OwnOnly)?;
         }
         share(&socket)?;
         socket.set_nonblocking(true)?;

@@ -37,7 +37,9 @@ impl Shard {
                 }
             },
             (Mode::Fill, _, token) => {
-                if !old.is_some_and(|item| Some(item.header.cas) == token && self.holds_lease(&item.header)) {
+                // A fill invalidates no other copy, so it must never replace a value that readers can see.
+                let leased = |item: Item| item.header.kind() != Kind::Live && self.holds_lease(&item.header);
+                if !old.is_some_and(|item| Some(item.header.cas) == token && leased(item)) {
                     self.counters.lease_refusals += 1;
                     return Ok(Status::NotStored.into());
                 }
