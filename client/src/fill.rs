@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cistern_protocol::{VOID_TOKEN, WAIT_TOKEN};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep};
@@ -11,10 +12,6 @@ use crate::client::{Direct, store_command};
 use crate::wire::Reply;
 use crate::{Client, Error, Role, key, value};
 
-/// Another reader holds the lease.
-const WAIT_TOKEN: u64 = 1;
-/// A router gives this token when it can reach no node for the key.
-const VOID_TOKEN: u64 = 2;
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 

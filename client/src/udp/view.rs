@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cistern_servermap::TRUST;
 use cistern_servermap::etcd::{Connector, Error, Mirror};
 use cistern_servermap::{Pool, Side, hash};
 use parking_lot::Mutex;
@@ -12,8 +13,6 @@ use tracing::warn;
 
 use super::Udp;
 
-/// How long etcd's word is good for, from when it was asked for. The promise is one second.
-const TRUST: Duration = Duration::from_millis(900);
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

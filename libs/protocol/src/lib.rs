@@ -35,6 +35,12 @@ pub const MAX_LINE: usize = 2048;
 /// The longest multi-get line.
 pub const MAX_GET_LINE: usize = 2 << 20;
 
+/// The lease token that means that another client holds the lease.
+pub const WAIT_TOKEN: u64 = 1;
+
+/// The token that a router gives when it reaches no node for the key. Its fill is never stored.
+pub const VOID_TOKEN: u64 = 2;
+
 /// The default for `-I`.
 pub const DEFAULT_ITEM_LIMIT: usize = 1 << 20;
 

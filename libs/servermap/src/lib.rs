@@ -16,3 +16,6 @@ pub use map::{
     Change, Cluster, FORMAT_VERSION, Handover, Layout, MAX_COPIES, MapError, Phase, Pool, Prefill, Replication, Scope,
     ServerMap, Side, Slot, Strategy,
 };
+
+/// How long word of the map and the debts is good for, from when it was asked for. The promise is one second.
+pub const TRUST: std::time::Duration = std::time::Duration::from_millis(900);

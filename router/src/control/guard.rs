@@ -6,6 +6,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use cistern_servermap::TRUST;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
@@ -14,8 +15,6 @@ use tracing::{info, warn};
 use crate::link;
 use crate::shared::Shared;
 
-/// How long an answer from etcd or the nodes is good for, from when it was asked for. The promise is one second.
-pub const TRUST: Duration = Duration::from_millis(900);
 /// With less trust left than this, the nodes are asked.
 const ASK_BELOW: Duration = Duration::from_millis(550);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(300);

@@ -5,11 +5,10 @@ use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use cistern_servermap::etcd::{Connector, Error, LEASE_TTL, Lease, Mirror, Options};
-use cistern_servermap::{Incarnation, Phase, Presence, Reads, SlotId};
+use cistern_servermap::{Incarnation, Phase, Presence, Reads, SlotId, TRUST};
 use tokio::time::{sleep, sleep_until};
 use tracing::{info, warn};
 
-use super::guard::TRUST;
 use crate::shared::{OutageView, Shared, Stage};
 
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(200);

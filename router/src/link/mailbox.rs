@@ -32,8 +32,10 @@ pub enum Answer {
     },
     Got(Outcome, Range<usize>),
     Lost(Loss),
-    /// A hit whose value was over the budget.
-    Deferred,
+    /// A value that was over the budget. A stale one may have come with a `lease`, which asking again would not win.
+    Deferred {
+        lease: Option<u64>,
+    },
 }
 
 #[derive(Default)]
@@ -78,10 +80,9 @@ impl Mailbox {
     pub fn deliver(&self, index: u32, outcome: &Outcome, value: &[u8]) {
         let contents = &mut *self.0.borrow_mut();
         let start = contents.values.len();
-        let repeatable =
-            matches!(contents.answers[index as usize], Answer::Waiting { unrepeatable: false }) && !outcome.won;
+        let repeatable = matches!(contents.answers[index as usize], Answer::Waiting { unrepeatable: false });
         let answer = if start >= VALUE_BUDGET && !value.is_empty() && repeatable {
-            Answer::Deferred
+            Answer::Deferred { lease: outcome.won.then_some(outcome.cas) }
         } else {
             contents.values.extend_from_slice(value);
             Answer::Got(*outcome, start..start + value.len())

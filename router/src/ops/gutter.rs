@@ -17,7 +17,7 @@ use crate::link::Reply;
 use crate::route::{Gutter, Slot};
 
 /// How long a request waits for an outage to settle. That takes a few milliseconds, unless a router has just died.
-const SETTLE_WAIT: Duration = Duration::from_millis(100);
+const OPENING_WAIT: Duration = Duration::from_millis(100);
 /// Longer keys are hashed, so that the result is a key that any node takes, even in base64.
 const LONGEST_KEPT: usize = 160;
 
@@ -46,6 +46,11 @@ fn capped(mut op: Op, max_ttl: u32) -> Op {
         Op::Inspect | Op::Oversized { .. } => {}
     }
     op
+}
+
+/// An item that fits its own pool may not fit the gutter, which can have a lower limit and makes its key longer.
+fn is_too_large(op: &Op, reply: &Reply) -> bool {
+    matches!(op, Op::Store(_)) && reply.outcome.status == Status::Failed(Fault::TooLarge)
 }
 
 impl<'a> Call<'a> {
@@ -83,7 +88,7 @@ impl<'a> Call<'a> {
         }
         let opens = || slot.is_serving() || slot.outage.get().is_some_and(|outage| outage.settled);
         if self.worker.shared.outages_trusted.holds(Instant::now()) {
-            self.worker.wait_until(SETTLE_WAIT, opens).await;
+            self.worker.wait_until(OPENING_WAIT, opens).await;
         }
     }
 
@@ -94,6 +99,7 @@ impl<'a> Call<'a> {
             self.open_gutter(slot).await;
         }
         match self.in_open_gutter(slot, op, value).await {
+            Some(reply) if is_too_large(op, &reply) => refusal(op, Fault::NoNode),
             Some(reply) => reply,
             // Within a second there will be a real lease to have.
             None if leases && slot.outage.get().is_some_and(|outage| !outage.settled) => {
@@ -124,7 +130,11 @@ impl<'a> Call<'a> {
         }
         let hold_off = if let Op::Delete(delete) = op { delete.hold_off } else { 0 };
         let mut reply = match self.in_open_gutter(slot, op, value).await {
-            Some(reply) if !(removes && reply.outcome.status == Status::Failed(Fault::NoPool)) => reply,
+            Some(reply)
+                if !(is_too_large(op, &reply) || removes && reply.outcome.status == Status::Failed(Fault::NoPool)) =>
+            {
+                reply
+            }
             _ => self.invalidate_gutter(slot, hold_off).await.map(|_| as_if_evicted(op))?,
         };
         if existed && matches!(op, Op::Delete(Delete { compare: None, .. })) && reply.outcome.status == Status::Miss {

@@ -13,7 +13,7 @@ mod write;
 use std::rc::Rc;
 use std::time::SystemTime;
 
-use cistern_protocol::{Fault, Mode, Op, Outcome, Status, Store};
+use cistern_protocol::{Fault, Mode, Op, Outcome, Status, Store, VOID_TOKEN};
 use cistern_servermap::hash::routing_hash;
 use futures::future::join_all;
 
@@ -27,9 +27,6 @@ pub use prefill::Prefills;
 pub use read::is_simple;
 pub use spool::Spool;
 pub use transparent::{Leases, takes_lease};
-
-/// The token of a lease that no node granted. Its fill is never stored.
-const VOID_TOKEN: u64 = 2;
 
 pub fn unix_now() -> u32 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32
@@ -68,6 +65,10 @@ impl<'a> Origin<'a> {
         match (self.routes.address(self.home, key), op) {
             (Err(fault @ Fault::UnknownRoute), _) => fault.into(),
             (Err(fault), _) => refusal(op, fault),
+            (Ok((Audience::One(cluster), key)), Op::Store(store)) if !call(cluster, key).fits(value) => {
+                let removes = store.mode == Mode::Set && store.compare.is_none();
+                call(cluster, key).run(&Op::Oversized { removes }, &[]).await
+            }
             (Ok((Audience::One(cluster), key)), _) => call(cluster, key).with_leases(op, value, self.leases).await,
             (Ok((Audience::Many(clusters), key)), Op::Delete(delete)) if delete.compare.is_none() => {
                 let deletes =
@@ -115,6 +116,10 @@ impl<'a> Origin<'a> {
 impl<'a> Call<'a> {
     fn path(&self) -> Path<'a> {
         self.routes.path(self.cluster, self.key, routing_hash(self.key))
+    }
+
+    fn fits(&self, value: &[u8]) -> bool {
+        self.path().serving.is_none_or(|share| share.pool.fits(self.key, value))
     }
 
     async fn run(&self, op: &Op, value: &[u8]) -> Reply {

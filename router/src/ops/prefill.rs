@@ -9,7 +9,7 @@ use cistern_servermap::{Cluster, Prefill, ServerMap, Side, Slot, Strategy};
 use futures::future::join_all;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
 use super::{Call, unix_now};
@@ -20,6 +20,9 @@ use crate::shared::World;
 const BATCH: usize = 64;
 const MAX_LINE: u64 = 2048;
 const SILENCE: Duration = Duration::from_secs(5);
+/// A node's list is begun again if it breaks off, for half a minute or so, since the node is dropped once this is over.
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LAST_RETRY: Duration = Duration::from_secs(16);
 /// Each pass over a warm cluster takes the items that have been idle up to this many times as long as the last.
 const PASS_GROWTH: u32 = 4;
 
@@ -109,13 +112,20 @@ impl Order {
             let mut oldest = 0;
             for address in &self.sources {
                 // An item that has been used since the start may have left the range that it was waiting in.
-                let wanted = |used: u32| {
+                let mut wanted = |used: u32| {
                     let age = started.saturating_sub(used);
                     oldest = age.max(oldest);
                     ages.contains(&age) || used > started
                 };
-                if let Err(error) = self.copy_from(worker, address, &mut pace, wanted).await {
-                    warn!(address, %error, "cannot list a node's keys; they will be copied only as clients ask for them");
+                let mut pause = FIRST_RETRY;
+                while let Err(error) = self.copy_from(worker, address, &mut pace, &mut wanted).await {
+                    if pause > LAST_RETRY || worker.slot_at(address).is_none() {
+                        warn!(address, %error, "cannot list a node's keys; they will be copied only as clients ask for them");
+                        break;
+                    }
+                    info!(address, %error, "listing a node's keys again");
+                    sleep(pause).await;
+                    pause *= 2;
                 }
             }
             if oldest < ages.end {
@@ -152,7 +162,9 @@ impl Order {
                 keys.clear();
             }
             if ended {
-                return Ok(());
+                // Nothing is copied from a slot that is down or owed, though its node may list its keys.
+                let serves = worker.slot_at(address).is_some_and(|slot| slot.is_serving());
+                return if serves { Ok(()) } else { Err(io::Error::other("its slot is out of service")) };
             }
         }
     }

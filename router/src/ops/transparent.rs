@@ -7,10 +7,10 @@ use std::cell::RefCell;
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use cistern_protocol::{Delete, Fields, Get, Mode, Op, Status, Store, View};
+use cistern_protocol::{Delete, Fields, Get, Mode, Op, Status, Store, VOID_TOKEN, View};
 
 use super::write::INVALIDATE;
-use super::{Call, Origin, VOID_TOKEN};
+use super::{Call, Origin};
 use crate::link::Reply;
 
 /// The most misses that one connection remembers, and for how long. A later set is an ordinary write.
@@ -21,7 +21,7 @@ const LAST_POLL: Duration = Duration::from_millis(20);
 
 /// Whether a miss on this read would be followed by a fill.
 pub fn takes_lease(get: &Get) -> bool {
-    get.fields.has(Fields::VALUE) && !get.leases() && get.timing.touch.is_none()
+    get.fields.has(Fields::VALUE) && !get.leases() && get.timing.touch.is_none() && get.timing.refresh.is_none()
 }
 
 #[derive(Clone, Copy)]
@@ -90,6 +90,11 @@ impl Call<'_> {
                     Some(miss) => self.fill_after_miss(store, miss.token, value).await,
                     None => self.run(op, value).await,
                 }
+            }
+            // These void the lease, and what follows them is no fill: an `add` after an `incr` starts a counter.
+            Op::Store(Store { mode: Mode::Replace | Mode::Append | Mode::Prepend, .. }) | Op::Count(_) => {
+                leases.misses.borrow_mut().remove(&place);
+                self.run(op, value).await
             }
             _ => self.run(op, value).await,
         }

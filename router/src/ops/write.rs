@@ -83,7 +83,8 @@ impl<'a> Call<'a> {
             self.invalidate_all(&chain[..place], true).await?;
         }
         existed |= self.invalidate_all(&chain[place + 1..], false).await?;
-        if stored {
+        // A touch has invalidated the other copies just as a store has.
+        if stored || (status == Status::Done && asked.is_some()) {
             self.spread(share, primary).await;
         }
         if let (Ok(reply), Op::Delete(_), Status::Miss, true) = (&mut reply, op, status, existed) {

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cistern_protocol::DEFAULT_ITEM_LIMIT;
+use cistern_protocol::{DEFAULT_ITEM_LIMIT, item_fits};
 use cistern_servermap::{self as map, Phase, Scope, ServerMap, Side, SlotId, Strategy};
 
 pub use address::{Audience, without_prefix};
@@ -53,6 +53,7 @@ pub struct Pool {
     pub lease_wait: Option<Duration>,
     /// More than one cluster uses it.
     pub shared: bool,
+    item_limit: usize,
 }
 
 impl Routes {
@@ -114,6 +115,12 @@ impl Routes {
 }
 
 impl Pool {
+    /// A connection refuses only the items that fit no pool, since it does not know where they go.
+    #[inline]
+    pub fn fits(&self, key: &[u8], value: &[u8]) -> bool {
+        item_fits(key.len(), value.len(), self.item_limit)
+    }
+
     fn new(map: &ServerMap, pool: &map::Pool, side: Side, slots: &HashMap<SlotId, Rc<Slot>>) -> Self {
         let share = |copies: &[map::Slot]| {
             let mut copies: Vec<_> = copies.iter().collect();
@@ -126,6 +133,7 @@ impl Pool {
             .filter(|cluster| matches!(&pool.scope, Scope::Region(region) if *region == cluster.region));
         Self {
             shared: users.count() > 1,
+            item_limit: pool.item_limit as usize,
             shares: pool
                 .layout_on(side)
                 .iter()

@@ -18,7 +18,7 @@ use super::{Pool, Prefixes, Routes, Slot, Table};
 pub struct Client {
     /// A hash of its address.
     pub address: u32,
-    /// Changes with each batch, so that a multi-get goes whole to one copy.
+    /// Changes only between commands, so that a multi-get goes whole to one copy.
     pub turn: u32,
 }
 

@@ -114,12 +114,12 @@ impl<'a> Batch<'a> {
 
         let (mut congested, mut unfinished) = (false, Vec::new());
         for (index, (entry, answer)) in self.entries.iter().zip(&mailbox.contents().answers).enumerate() {
-            congested |= matches!(answer, Answer::Deferred | Answer::Lost(Loss::Unanswered));
+            congested |= matches!(answer, Answer::Deferred { .. } | Answer::Lost(Loss::Unanswered));
             let finished = match answer {
                 Answer::Got(outcome, _) => !(entry.miss_goes_on && outcome.status == Status::Miss),
                 Answer::None => !matches!(entry.message, Message::Request(_)),
                 Answer::Lost(_) | Answer::Waiting { .. } => false,
-                Answer::Deferred => true,
+                Answer::Deferred { .. } => true,
             };
             if !finished {
                 unfinished.push((index, matches!(answer, Answer::Lost(Loss::Unanswered))));
@@ -127,7 +127,7 @@ impl<'a> Batch<'a> {
         }
         if !unfinished.is_empty() {
             Box::pin(self.finish(unfinished, origin, mailbox)).await;
-            congested |= mailbox.contents().answers.iter().any(|answer| matches!(answer, Answer::Deferred));
+            congested |= mailbox.contents().answers.iter().any(|answer| matches!(answer, Answer::Deferred { .. }));
         }
         congested
     }
@@ -196,10 +196,18 @@ impl<'a> Batch<'a> {
         futures::stream::iter(by_key.into_values()).for_each_concurrent(CONCURRENCY, run_in_order).await;
     }
 
-    pub async fn fetch_deferred(&mut self, index: usize, origin: Origin<'_>) {
+    pub async fn fetch_deferred(&mut self, index: usize, origin: Origin<'_>, mailbox: &Mailbox) {
         let entry = &mut self.entries[index];
         if let Message::Request(request) = &entry.message {
-            entry.late = Some(Box::new(origin.run(&request.key, &request.op, request.value).await));
+            let mut reply = origin.run(&request.key, &request.op, request.value).await;
+            let outcome = &mut reply.outcome;
+            if let Answer::Deferred { lease: Some(token) } = mailbox.contents().answers[index]
+                && outcome.waiting
+                && outcome.cas == token
+            {
+                (outcome.won, outcome.waiting) = (true, false);
+            }
+            entry.late = Some(Box::new(reply));
         }
     }
 
@@ -270,7 +278,8 @@ fn direct<'a>(origin: Origin<'a>, request: &'a Request<'_>, hash: u64) -> Option
         (None, _) => return None,
     };
     let transparent = pool.lease_wait.is_some();
-    if transparent && matches!(request.op, Op::Store(_)) && !origin.leases.is_empty() {
+    let settles_a_miss = transparent && matches!(request.op, Op::Store(_) | Op::Count(_)) && !origin.leases.is_empty();
+    if settles_a_miss || !pool.fits(key, request.value) {
         return None;
     }
     let miss_goes_on = more || (transparent && matches!(&request.op, Op::Get(get) if ops::takes_lease(get)));

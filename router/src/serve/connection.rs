@@ -217,7 +217,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 Rendered::UpToDeferred => {
                     self.flush().await?;
                     let routes = self.worker.routes();
-                    Box::pin(batch.fetch_deferred(next, self.origin(&routes))).await;
+                    Box::pin(batch.fetch_deferred(next, self.origin(&routes), &self.mailbox)).await;
                 }
             }
         };

@@ -102,6 +102,12 @@ impl Worker {
         self.slots.borrow().values().filter(|slot| bytes(slot) > 0).max_by_key(bytes).cloned()
     }
 
+    pub fn slot_at(&self, address: &str) -> Option<Rc<Slot>> {
+        let routes = self.routes();
+        let (id, _) = routes.map.slots().find(|(_, slot)| slot.address.as_deref() == Some(address))?;
+        self.slots.borrow().get(&id).cloned()
+    }
+
     pub fn generation(&self) -> u64 {
         self.world.borrow().generation
     }

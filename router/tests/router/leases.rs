@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use cistern_harness::{Client, Server, eventually};
 
-use crate::rig::{PATIENT, Rule, Site, lease, race, standalone};
+use crate::rig::{PATIENT, Rule, Site, expect, lease, race, standalone};
 
 /// Readers wait for as long as any test takes.
 const TRANSPARENT: &[&str] = &["--transparent-leases", "--lease-wait=25s", "--threads=2"];
@@ -105,4 +105,20 @@ fn a_holder_that_hangs_up_passes_its_lease_on() {
     drop(holder);
     assert_eq!((next.get("k"), next.set("k", "v")), (None, "STORED".into()));
     assert_eq!(["lease_grants", "lease_fills"].map(|name| node.client().stat(name)), [2, 1]);
+}
+
+#[test]
+fn a_counter_can_be_started_after_a_miss() {
+    let (router, _nodes) = standalone::<1>(TRANSPARENT);
+    let steps = [("get c", "END"), ("incr c 1", "NOT_FOUND"), ("add c 0 0 1\r\n1", "STORED"), ("incr c 1", "2")];
+    expect(&mut router.client(), &steps);
+}
+
+#[test]
+fn an_early_refresh_gets_the_value_from_a_replicated_pool_with_transparent_leases() {
+    let mut site = Site::new();
+    site.add_replicated("pool", "", 2, cistern_servermap::Strategy::WriteAllReadAny);
+    site.pool("pool").lease_wait_ms = Some(250);
+    let [router] = site.routers();
+    expect(&mut router.client(), &[("ms k 1 T600\r\nv", "HD"), ("mg k v R900", "VA 1 W")]);
 }

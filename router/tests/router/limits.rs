@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cistern_harness::{Server, eventually};
 
-use crate::rig::{hits, key_on, keys, set_all, standalone};
+use crate::rig::{Site, cluster, hits, key_on, keys, lease, set_all, standalone, store};
 
 const LARGE: usize = 500_000;
 
@@ -86,4 +86,45 @@ fn an_oversized_set_fails_and_removes_the_old_value() {
     assert_eq!(client.set("k", "old"), "STORED");
     assert_eq!(client.set("k", &"x".repeat(2000)), "SERVER_ERROR object too large for cache");
     assert_eq!(client.get("k"), None);
+}
+
+#[test]
+fn stale_values_are_streamed_too_and_still_come_with_their_leases() {
+    let (router, _nodes) = standalone::<1>(&[]);
+    let (mut client, value, keys) = (router.client(), "x".repeat(LARGE), keys("k", 64));
+    for key in &keys {
+        assert_eq!([client.set(key, &value), client.ask(&format!("md {key} I"))], ["STORED", "HD"]);
+    }
+    let before = peak_mebibytes(&router);
+    client.send(String::from_iter(keys.iter().map(|key| format!("mg {key} v\r\n"))));
+    for _ in &keys {
+        assert_eq!(client.line(), format!("VA {LARGE} X W"));
+        assert!(client.bytes(LARGE + 2).starts_with(value.as_bytes()));
+    }
+    assert!(peak_mebibytes(&router) < before + 24, "32 MB of values took {} MiB", peak_mebibytes(&router) - before);
+}
+
+#[test]
+fn each_pool_has_its_own_item_limit_and_only_an_oversized_set_removes_the_old_value() {
+    let mut site = Site::with_gutter(1);
+    site.add_pool("small", cluster("a"), &["small:"], 1).item_limit = 1024;
+    let [router] = site.routers();
+    let (mut client, large, refused) = (router.client(), "x".repeat(2000), "SERVER_ERROR object too large for cache");
+    assert_eq!([client.set("k", &large), client.set("small:k", "old")], ["STORED"; 2]);
+    assert_eq!(client.ask(&format!("append small:k 0 0 2000\r\n{large}")), refused);
+    assert_eq!(client.get("small:k").as_deref(), Some("old"));
+    assert_eq!((client.set("small:k", &large).as_str(), client.get("small:k")), (refused, None));
+}
+
+#[test]
+fn an_item_that_fits_its_pool_and_not_the_gutter_is_no_error() {
+    let mut site = Site::with_gutter(1);
+    let [router] = site.routers();
+    let (mut client, largest) = (router.client(), "x".repeat((1 << 20) - 60));
+    assert_eq!(client.set("k", &largest), "STORED");
+    site.node("main/0").server.kill();
+    store(&mut client, "k", "old");
+    assert_eq!((client.set("k", &largest), client.get("k")), ("STORED".into(), None));
+    let token = lease(&mut client, "k");
+    assert_eq!(client.lease_set("k", token, &largest), "NOT_STORED");
 }

@@ -215,3 +215,16 @@ fn an_increment_that_timed_out_is_not_tried_on_another_copy() {
     assert_eq!(values(&site, "pool", "n"), [Some("1".into()), None]);
     assert_eq!(["incr_hits", "incr_misses"].map(|name| site.at("pool/1").stat(name)), [0, 0]);
 }
+
+#[test]
+fn a_touch_leaves_the_copies_as_full_as_a_set_does() {
+    let (mut site, [_, all, warm, _]) = every_strategy();
+    let [router] = site.routers();
+    let mut client = router.client();
+    for pool in [&all, &warm] {
+        assert_eq!([client.set(pool, "v"), client.ask(&format!("touch {pool} 600"))], ["STORED", "TOUCHED"]);
+        let expires = || site.at(&format!("{pool}/1")).ask(&format!("mg {pool} t")).starts_with("HD t").then_some(());
+        eventually("the second copy has the item", expires);
+        assert_ne!(site.at(&format!("{pool}/1")).ask(&format!("mg {pool} t")), "HD t-1");
+    }
+}

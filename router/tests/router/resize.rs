@@ -154,3 +154,17 @@ fn a_pool_is_added_and_removed_with_its_items() {
     move_with_prefill(&mut site, "users");
     assert_eq!([hits(&mut site.at("main/0"), &keys), hits(&mut client, &keys)], [50; 2]);
 }
+
+#[test]
+fn a_prefill_that_cannot_reach_its_source_at_first_still_copies_everything() {
+    let (mut site, routers, key) = growing();
+    routers.iter().for_each(|router| site.link(router, "main/0", Rule::Cut));
+    site.pool("main").change.as_mut().unwrap().prefill = Some(Prefill { job: 1, items_per_second: 100_000 });
+    set_phase(&mut site, Phase::Copying);
+    cistern_harness::eventually("a router has been refused", || {
+        routers.iter().any(|router| router.log().contains("listing a node's keys again")).then_some(())
+    });
+    routers.iter().for_each(|router| site.link(router, "main/0", Rule::Open));
+    site.await_live("the prefill ends", |live| live.routers.values().any(|router| router.prefilled == [1]));
+    assert_eq!(site.at("main/1").get(&key).as_deref(), Some("old"));
+}

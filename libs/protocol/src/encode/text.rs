@@ -3,9 +3,6 @@
 use super::error_line;
 use crate::{Fields, Get, Mode, Op, Outcome, Payload, Request, Status, TextReply, View, number};
 
-/// The lease token that means "another client holds the lease".
-const WAIT_TOKEN: u64 = 1;
-
 #[inline]
 pub(super) fn reply(
     out: &mut Vec<u8>,
@@ -43,7 +40,7 @@ fn block(out: &mut Vec<u8>, key: &[u8], get: &Get, outcome: &Outcome, value: &(i
     if get.view == View::Lease && (outcome.won || outcome.waiting) {
         out.extend_from_slice(b"LVALUE ");
         out.extend_from_slice(key);
-        number::write(out, b" ", if outcome.won { outcome.cas } else { WAIT_TOKEN });
+        number::write(out, b" ", if outcome.won { outcome.cas } else { crate::WAIT_TOKEN });
     } else {
         out.extend_from_slice(b"VALUE ");
         out.extend_from_slice(key);
