@@ -18,7 +18,7 @@ use crate::credentials::Credentials;
 use crate::kubernetes::Mandate;
 use crate::model::EtcdView;
 
-const CONFIRM_INTERVAL: Duration = Duration::from_millis(400);
+const CONFIRM_INTERVAL: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_millis(100);
 /// A shorter gap, such as an election, is not worth a condition.
 const UNREACHABLE_AFTER: Duration = Duration::from_secs(5);
@@ -106,7 +106,10 @@ impl Follower {
                     (Instant::now(), error.to_string())
                 });
             }
-            sleep(RETRY).await;
+            // A member that was silent has cost time enough.
+            if !matches!(error, Error::Timeout) {
+                sleep(RETRY).await;
+            }
         }
     }
 

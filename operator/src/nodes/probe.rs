@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Task, ask};
 use crate::model::{Health, PodView, now};
@@ -63,7 +63,7 @@ impl Prober {
 async fn watch(address: SocketAddr, shared: Arc<Mutex<Option<Health>>>, changed: Arc<Notify>) {
     let (mut health, mut connection) = (Health::default(), None);
     loop {
-        let before = health;
+        let (before, asked) = (health, Instant::now());
         match timeout(TIMEOUT, probe(address, connection.take())).await {
             Ok(Ok((probe, kept))) => {
                 let same = health.probe.is_some_and(|last| last.identity == probe.identity);
@@ -85,7 +85,7 @@ async fn watch(address: SocketAddr, shared: Arc<Mutex<Option<Health>>>, changed:
             // A node sends nothing unasked, so anything to read means that it has closed the connection.
             Some(connection) => drop(timeout(INTERVAL, connection.fill_buf()).await),
             None if health.refused => sleep(if health.failures < EAGER_RETRIES { RETRY } else { INTERVAL }).await,
-            None => sleep(RETRY).await,
+            None => sleep_until(asked + RETRY).await,
         }
     }
 }

@@ -54,16 +54,16 @@ pub async fn follow(shared: &Shared, options: Options, namespace: &str, name: St
             last_error.clear();
             follower.run(mirror, lease).await
         };
-        match session.await.map_err(|error| error.to_string()) {
-            Ok(()) => return,
-            Err(error) if error == last_error => {}
-            Err(error) => {
-                warn!(error, "cannot follow etcd; serving from the last map");
-                last_error = error;
-            }
+        let Err(error) = session.await else { return };
+        if error.to_string() != last_error {
+            warn!(%error, "cannot follow etcd; serving from the last map");
+            last_error = error.to_string();
         }
         failed.set(Some(started));
-        sleep(RETRY_INTERVAL).await;
+        // A member that was silent has cost time enough.
+        if !matches!(error, Error::Timeout) {
+            sleep(RETRY_INTERVAL).await;
+        }
     }
 }
 
