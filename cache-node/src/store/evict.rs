@@ -202,7 +202,8 @@ impl Shard {
         for chunk in chunks {
             while let Some(item) = self.contents.slabs.class_of_page(page).and_then(|_| self.owner(chunk)) {
                 let room = self.contents.slabs.class(class);
-                if self.exact_walks > 0 {
+                // An expired item that moved would miss this second's sweep.
+                if self.exact_walks > 0 || self.end_of(&item.header) <= self.now {
                     self.discard(item);
                 } else if room.free_chunks > 0 {
                     self.relocate(item, chunk, class);
