@@ -2,17 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::process::Command;
 
-use cistern_harness::{Client, Process, Server, binary, eventually, free_address};
+use cistern_harness::{Client, Server, binary, eventually, free_address};
 
 use crate::udp::node_with_udp;
 
 /// Runs a node that must refuse to start, and returns what it said.
 pub fn refusal(arguments: &[&str]) -> String {
-    let mut node = Process::spawn(Command::new(binary("cistern-node")).args(arguments));
-    assert!(node.wait().code().is_some_and(|code| code != 0), "{arguments:?}");
-    node.log()
+    cistern_harness::refusal_of("cistern-node", arguments)
 }
 
 /// How many TCP listeners and UDP sockets a serving node has.

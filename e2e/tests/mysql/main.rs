@@ -2,9 +2,7 @@
 
 mod server;
 
-use std::process::Command;
-
-use cistern_harness::{Certificate, Invalidator, Process, Server, binary, eventually, free_address};
+use cistern_harness::{Certificate, Invalidator, Server, eventually, free_address, refusal_of};
 use server::Mysql;
 use tempfile::TempDir;
 
@@ -76,9 +74,7 @@ impl Site {
 
 /// What an invalidator says as it refuses to start.
 fn refusal(arguments: &[&str]) -> String {
-    let mut process = Process::spawn(Command::new(binary("cistern-invalidator")).args(arguments));
-    assert!(!process.wait().success());
-    process.log()
+    refusal_of("cistern-invalidator", arguments)
 }
 
 #[test]

@@ -1,9 +1,8 @@
 //! MySQL servers, with the settings that the manual asks for and an empty schema called `shop`.
 
-use std::io::Write;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
-use cistern_harness::{Server, cache_folder, eventually, free_address, tool};
+use cistern_harness::{Server, cache_folder, eventually, free_address, run_sql, tool};
 use tempfile::TempDir;
 
 const SETTINGS: [&str; 9] = [
@@ -64,16 +63,7 @@ impl Mysql {
     }
 
     fn run(&self, arguments: &[&str], statements: &str) -> Result<String, String> {
-        let mut client = Command::new(tool("mysql"));
-        client.args(["--no-defaults", "--user=root", "--batch", "--skip-column-names", "--comments"]);
-        client.args(["--default-character-set=utf8mb4", &format!("--socket={}/socket", self.folder.path().display())]);
-        let mut child =
-            client.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        // A client that stops reading has failed, and says why below.
-        let _ = child.stdin.take().unwrap().write_all(statements.as_bytes());
-        let output = child.wait_with_output().unwrap();
-        let text = |bytes| String::from_utf8_lossy(bytes).trim_end().to_owned();
-        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+        run_sql("mysql", &self.folder.path().join("socket"), arguments, statements)
     }
 
     /// Kills the server, and starts it again.

@@ -1,10 +1,9 @@
 //! The parts that most tests start.
 
 use std::net::SocketAddr;
-use std::process::Command;
 
 use cistern_client::{Client, Config, Fill, Role, Source};
-use cistern_harness::{Invalidator, Mariadb, Process, Server, binary, eventually};
+use cistern_harness::{Invalidator, Mariadb, Server, binary, eventually, refusal_of};
 use cistern_servermap::etcd::{self, Connector, Mirror};
 use cistern_servermap::{Layout, Pool, Scope, ServerMap, Slot};
 use tokio::runtime::Runtime;
@@ -126,9 +125,7 @@ pub async fn write_user(cache: &Client, primary: &Mariadb, name: &str) {
 /// Runs an invalidator that must refuse to start, and returns what it says.
 #[track_caller]
 pub fn refusal(arguments: &[&str]) -> String {
-    let mut process = Process::spawn(Command::new(binary("cistern-invalidator")).args(arguments));
-    assert!(!process.wait().success());
-    process.log()
+    refusal_of("cistern-invalidator", arguments)
 }
 
 /// etcd, and the part of the operator's job that these tests do themselves.

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
@@ -51,6 +51,20 @@ static TEMPLATE: LazyLock<PathBuf> = LazyLock::new(|| {
 
 fn as_root() -> Option<&'static str> {
     rustix::process::geteuid().is_root().then_some("--user=root")
+}
+
+/// Gives statements to the command-line client of MariaDB or MySQL, as root. Returns its rows, or its complaint.
+pub fn run_sql(client: &str, socket: &Path, arguments: &[&str], statements: &str) -> Result<String, String> {
+    let mut client = Command::new(tool(client));
+    client.args(["--no-defaults", "--user=root", "--batch", "--skip-column-names", "--comments"]);
+    client.args(["--default-character-set=utf8mb4", &format!("--socket={}", socket.display())]).args(arguments);
+    let mut child =
+        client.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().expect("the client starts");
+    // A client that stops reading has failed, and says why below.
+    let _ = child.stdin.take().expect("a pipe").write_all(statements.as_bytes());
+    let output = child.wait_with_output().expect("the client ends");
+    let text = |bytes| String::from_utf8_lossy(bytes).trim_end().to_owned();
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
 }
 
 /// It listens on one loopback address. `root` has no password, and `cistern` has only what an invalidator needs.
@@ -107,18 +121,10 @@ impl Mariadb {
     }
 
     fn run(&self, arguments: &[&str], statements: &str) -> String {
-        let mut client = Command::new(tool("mariadb"));
-        client.args(["--no-defaults", "--user=root", "--batch", "--skip-column-names", "--comments"]);
-        client.args(["--default-character-set=utf8mb4", "--max-allowed-packet=64M"]);
-        client.arg(format!("--socket={}", self.file("socket").display())).args(arguments);
         eventually("the database has made its socket", || self.file("socket").exists().then_some(()));
-        let mut child =
-            client.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().expect("mariadb starts");
-        // A client that stops reading has failed, and says why below.
-        let _ = child.stdin.take().expect("a pipe").write_all(statements.as_bytes());
-        let output = child.wait_with_output().expect("mariadb ends");
-        assert!(output.status.success(), "{statements:.300}: {:.600}", String::from_utf8_lossy(&output.stderr));
-        String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
+        let arguments = [&["--max-allowed-packet=64M"], arguments].concat();
+        run_sql("mariadb", &self.file("socket"), &arguments, statements)
+            .unwrap_or_else(|error| panic!("{statements:.300}: {error:.600}"))
     }
 
     /// Starts the server again, killing it first if it still runs.

@@ -35,6 +35,14 @@ pub fn tool(name: &str) -> PathBuf {
     found.unwrap_or_else(|| panic!("{name} is not installed: run the tests through `make`, which installs it"))
 }
 
+/// Runs one of the workspace's programs, which must refuse to start, and returns what it said.
+#[track_caller]
+pub fn refusal_of(program: &str, arguments: &[&str]) -> String {
+    let mut process = Process::spawn(Command::new(binary(program)).args(arguments));
+    assert!(process.wait().code().is_some_and(|code| code != 0), "{arguments:?}");
+    process.log()
+}
+
 pub struct Process {
     name: String,
     child: Child,
