@@ -17,6 +17,10 @@ pub struct Node {
     /// One for each worker.
     pub traffic: Vec<Traffic>,
     pub connections: Counter,
+    /// Those past the limit, which only routers and the operator may keep.
+    pub spare_connections: Counter,
+    /// Closed because they held memory that others were waiting for.
+    pub shed_connections: Counter,
     pub total_connections: Counter,
     pub rejected_connections: Counter,
     pub flushes: Counter,
@@ -32,6 +36,8 @@ impl Node {
             links: Links::default(),
             traffic: (0..config.threads).map(traffic).collect(),
             connections: Counter::default(),
+            spare_connections: Counter::default(),
+            shed_connections: Counter::default(),
             total_connections: Counter::default(),
             rejected_connections: Counter::default(),
             flushes: Counter::default(),
@@ -41,6 +47,10 @@ impl Node {
             security,
             store,
         }
+    }
+
+    pub fn connections_in(&self, spare: bool) -> &Counter {
+        if spare { &self.spare_connections } else { &self.connections }
     }
 
     pub fn total(&self, counter: impl Fn(&Traffic) -> &Counter) -> u64 {

@@ -1,7 +1,7 @@
 //! FrontendCluster.
 
 use kube::CustomResource;
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 
 use crate::region::one;
@@ -30,7 +30,8 @@ pub struct FrontendClusterSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(transform = rules::image)]
     pub image: Option<String>,
-    /// Takes the cluster out of service. Its Service then leads to the healthiest sibling in the region.
+    /// Takes the cluster out of service. Its Service then leads to the healthiest sibling in the region. That has had
+    /// the cluster's deletes, but not its plain sets.
     #[serde(default)]
     pub drained: bool,
     /// The cluster is taken out of service while more than this percentage of its slots are down. 100 means never.
@@ -49,12 +50,13 @@ fn half() -> u32 {
     50
 }
 
-fn yes() -> bool {
+pub(crate) fn yes() -> bool {
     true
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(transform = deadline_leaves_time)]
 pub struct Routers {
     /// How many routers to run.
     #[serde(default = "two")]
@@ -68,11 +70,26 @@ pub struct Routers {
     #[serde(default = "timeout")]
     #[schemars(transform = rules::span("10ms", "10s"))]
     pub timeout: Span,
+    /// Every request is answered within this time. It must be at least twice `timeout`. The default is 2s, or that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(transform = rules::span("20ms", "60s"))]
+    pub deadline: Option<Span>,
+    /// Whether a router that cannot reach a node passes its invalidations through other routers. Their keys then appear
+    /// in etcd. Without it, one broken link takes a slot out of service for every router.
+    #[serde(default = "yes")]
+    pub errands: bool,
     /// Whether clients may send `flush_all`.
     #[serde(default = "yes")]
     pub flush_all: bool,
     #[serde(flatten)]
     pub pod: PodOptions,
+}
+
+fn deadline_leaves_time(schema: &mut Schema) {
+    let is_time = |field| format!("self.{field}.matches('{}')", Span::PATTERN);
+    let check = "duration(self.deadline) >= duration(self.timeout) + duration(self.timeout)";
+    let rule = format!("!has(self.deadline) || !{} || !{} || {check}", is_time("deadline"), is_time("timeout"));
+    rules::field_rule(schema, "deadline", &rule, "must be at least twice the timeout, to leave time to fail over");
 }
 
 fn two() -> u32 {
@@ -85,7 +102,15 @@ fn timeout() -> Span {
 
 impl Default for Routers {
     fn default() -> Self {
-        Self { replicas: two(), threads: one(), timeout: timeout(), flush_all: yes(), pod: PodOptions::default() }
+        Self {
+            replicas: two(),
+            threads: one(),
+            timeout: timeout(),
+            deadline: None,
+            errands: yes(),
+            flush_all: yes(),
+            pod: PodOptions::default(),
+        }
     }
 }
 

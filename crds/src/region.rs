@@ -4,6 +4,7 @@ use kube::CustomResource;
 use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::yes;
 use crate::{Condition, PodOptions, is_default, pod, rules};
 
 /// A set of frontend clusters that share databases, regional pools and one disruption budget.
@@ -27,6 +28,9 @@ pub struct RegionSpec {
     #[serde(default = "one")]
     #[schemars(range(min = 1, max = 1000))]
     pub max_unavailable: u32,
+    /// Whether a delete goes on to the region's other clusters. A plain set never does.
+    #[serde(default = "yes")]
+    pub broadcast_deletes: bool,
     /// The databases whose binlogs invalidate the region's clusters. Each gets an invalidator.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), transform = rules::keyed_by("name"))]

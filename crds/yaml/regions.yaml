@@ -40,6 +40,10 @@ spec:
               A set of frontend clusters that share databases, regional pools and one
               disruption budget.
             properties:
+              broadcastDeletes:
+                default: true
+                description: Whether a delete goes on to the region's other clusters. A plain set never does.
+                type: boolean
               databases:
                 description: >-
                   The databases whose binlogs invalidate the region's clusters. Each gets an

@@ -10,7 +10,7 @@ use cistern_servermap::etcd;
 use clap::{ArgGroup, Parser, value_parser};
 use humantime::parse_duration;
 
-use crate::rule::Rule;
+use cistern_rules::Rule;
 
 /// Follows the binlog of MySQL or MariaDB, and deletes the keys that it changes in every frontend cluster of a region.
 #[derive(Clone, Debug, Parser)]

@@ -1,17 +1,20 @@
 //! The command line.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use cistern_process::{listen, size};
-use cistern_servermap::{Cluster, Layout, Pool, Scope, ServerMap, Slot, etcd};
+use cistern_servermap::{Cluster, Layout, Pool, Scope, ServerMap, Slot, etcd, timing};
 use clap::{ArgGroup, Parser, value_parser};
 
-pub use crate::security::SecurityFiles;
+use crate::core::Settings;
 
 /// The cluster and the region of a router that runs from `--nodes`.
 const STANDALONE: &str = "local";
+/// The default for `--buffer-size` is the first, and the second for each thread.
+const BUFFERS: [usize; 2] = [128 << 20, 64 << 20];
 const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A memcached-compatible router. It takes its nodes from --nodes, or from the operator's map in --etcd.
@@ -77,6 +80,9 @@ pub struct Tuning {
     /// A node that answers nothing for this long has failed
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = positive_duration)]
     pub timeout: Duration,
+    /// Every request is answered within this time [default: 2s, or twice --timeout if that is more]
+    #[arg(long, value_name = "TIME", value_parser = positive_duration)]
+    pub deadline: Option<Duration>,
     /// Most client connections at one time
     #[arg(long, value_name = "COUNT", default_value_t = 16384, value_parser = value_parser!(u64).range(1..))]
     pub max_connections: u64,
@@ -86,6 +92,12 @@ pub struct Tuning {
     /// Bytes of missed keys that a thread keeps. A node that is owed more is emptied when it returns
     #[arg(long, value_name = "SIZE", default_value = "32m", value_parser = size::parse_item_limit)]
     pub spool_size: usize,
+    /// Memory for requests and replies, over all connections [default: 128m, and 64m for each thread]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse_item_limit)]
+    pub buffer_size: Option<usize>,
+    /// Never pass invalidations through other routers, or theirs through this one. Keys then never appear in etcd
+    #[arg(long)]
+    pub disable_errands: bool,
     /// Connect to nodes from this address, on a machine that has several
     #[arg(long, value_name = "IP")]
     pub source_ip: Option<IpAddr>,
@@ -98,11 +110,30 @@ pub struct Tuning {
     /// Then wait at most this long for requests to finish and debts to be paid
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     pub drain_timeout: Duration,
-    /// Forget the writes that a node misses. It exists to show what the history checker catches
-    #[arg(long, hide = true)]
-    pub unsafe_no_debts: bool,
     #[command(flatten)]
     pub security: SecurityFiles,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct SecurityFiles {
+    /// Serve clients only over TLS, with this PEM certificate
+    #[arg(long, value_name = "FILE", requires = "tls_key", help_heading = "Security")]
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = "Security")]
+    pub tls_key: Option<PathBuf>,
+    /// Ask clients for one of the passwords in this file, which has one on each line
+    #[arg(long, value_name = "FILE", help_heading = "Security")]
+    pub password_file: Option<PathBuf>,
+    /// Reach nodes over mutual TLS. These PEM certificates must vouch for each as cistern-node
+    #[arg(long, value_name = "FILE", requires_all = ["node_cert", "node_key"], help_heading = "Security")]
+    pub node_ca: Option<PathBuf>,
+    /// The certificate to show to nodes, in PEM
+    #[arg(long, value_name = "FILE", requires = "node_ca", help_heading = "Security")]
+    pub node_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "node_ca", help_heading = "Security")]
+    pub node_key: Option<PathBuf>,
 }
 
 fn parse_duration(text: &str) -> Result<Duration, String> {
@@ -121,6 +152,28 @@ fn check_node(text: &str) -> Result<String, String> {
             Ok(text.trim().into())
         }
         _ => Err("expected HOST:PORT".into()),
+    }
+}
+
+impl Tuning {
+    /// `managed` says that the router follows etcd.
+    pub fn settings(&self, managed: bool) -> Result<Settings> {
+        let deadline = self.deadline.unwrap_or(timing::default_deadline(self.timeout));
+        timing::check_deadline(self.timeout, deadline)
+            .map_err(|why| anyhow!("raise --deadline or lower --timeout: {why}"))?;
+        let threads = usize::from(self.threads);
+        Ok(Settings {
+            threads,
+            timeout: self.timeout,
+            deadline,
+            max_connections: self.max_connections,
+            max_window: self.max_window.into(),
+            spool_size: self.spool_size,
+            buffer_size: self.buffer_size.unwrap_or(BUFFERS[0] + BUFFERS[1] * threads) / threads,
+            disable_flush_all: self.disable_flush_all,
+            managed,
+            errands: managed && !self.disable_errands,
+        })
     }
 }
 

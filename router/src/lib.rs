@@ -1,21 +1,21 @@
 //! The router: a memcached-compatible proxy that keeps an invalidated value from coming back.
 //!
-//! One `control` thread follows the map and the outages, and publishes them to the workers as a `World`. Each worker
-//! thread `serve`s its own clients over its own `link`s to the nodes. It decodes a batch of requests, finds each key's
-//! `route`, and sends what it can straight to the nodes. Whatever fails, or involves more than one slot, goes through
-//! `ops`, which holds the rules for gutters, debts, copies and leases.
+//! Imports run one way. `system` has the threads, sockets and clocks. It hands each client to [`serve`], which decodes
+//! batches of requests and writes the replies. The [`core`] is the protocol: where a request goes, and what happens when
+//! that fails. It sends over a `link` to each node. Below `system`, all that is known of the outside is a [`host::Host`],
+//! so the simulation runs the same code.
 #![forbid(unsafe_code)]
 
+pub mod budget;
 pub mod config;
-mod control;
+pub mod core;
+mod counters;
+pub mod host;
 mod link;
 mod metrics;
-mod ops;
-mod route;
-mod router;
-mod security;
-mod serve;
-mod shared;
+pub mod serve;
+mod system;
+pub mod testing;
 
-pub use control::{Source, Standalone};
-pub use router::{Listener, Router};
+pub use core::Standalone;
+pub use system::{Listener, Router, Source};

@@ -40,6 +40,11 @@ impl Observable for Observer {
         out.counter("written_bytes_total", "Bytes sent.", node.total(|traffic| &traffic.bytes_written));
         out.counter("writes_total", "TCP writes and UDP datagrams sent.", node.total(|traffic| &traffic.writes));
         out.counter("rejected_connections_total", "Connections over the limit.", node.rejected_connections.get());
+        out.counter(
+            "shed_connections_total",
+            "Stalled connections closed to free memory.",
+            node.shed_connections.get(),
+        );
         out.gauge("connections", "Open connections.", node.connections.get() as f64);
         out.gauge("items", "Items held.", usage.items as f64);
         out.gauge("item_bytes", "Bytes in items, with their keys and headers.", usage.bytes as f64);

@@ -45,6 +45,7 @@ fn general(node: &Node, report: &Report, now: Time, out: &mut Stats<'_>) {
         ("curr_connections", node.connections.get()),
         ("total_connections", node.total_connections.get()),
         ("rejected_connections", node.rejected_connections.get()),
+        ("shed_connections", node.shed_connections.get()),
         ("connection_structures", node.connections.get()),
         ("router_links", node.links.count() as u64),
         ("cmd_get", totals.get_hits + report.counters.get_misses),

@@ -7,17 +7,43 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use cistern_process::listen;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use tracing::{debug, warn};
 
+use super::session::FULL;
 use super::worker::{Inbox, wait};
+use crate::config::Config;
 use crate::node::Node;
 
 /// How soon to try again when the process is out of file descriptors.
 const RETRY: Duration = Duration::from_millis(100);
 
+/// The most connections past `-c` that are kept for routers' links and the operator's probes.
+const SPARE: u64 = 1024;
+
+/// How many connections of each kind there are descriptors for.
+#[derive(Clone, Copy)]
+pub(super) struct Places {
+    ordinary: u64,
+    spare: u64,
+}
+
+impl Places {
+    pub fn of(config: &Config) -> Self {
+        let files = listen::descriptors_for_connections(config.threads.into());
+        let spare = SPARE.min(files / 8);
+        let ordinary = u64::from(config.conn_limit).min(files - spare).max(1);
+        if ordinary < config.conn_limit.into() {
+            warn!(connections = ordinary, "the limit on open files allows fewer connections than -c");
+        }
+        Self { ordinary, spare }
+    }
+}
+
 pub(super) struct Acceptor {
+    places: Places,
     node: Arc<Node>,
     poll: Poll,
     listeners: Vec<TcpListener>,
@@ -25,13 +51,18 @@ pub(super) struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(node: Arc<Node>, listeners: Vec<TcpListener>, inboxes: Vec<Inbox>) -> io::Result<(Self, Arc<Waker>)> {
+    pub fn new(
+        node: Arc<Node>,
+        listeners: Vec<TcpListener>,
+        inboxes: Vec<Inbox>,
+        places: Places,
+    ) -> io::Result<(Self, Arc<Waker>)> {
         let poll = Poll::new()?;
         for listener in &listeners {
             poll.registry().register(&mut SourceFd(&listener.as_raw_fd()), Token(0), Interest::READABLE)?;
         }
         let waker = Arc::new(Waker::new(poll.registry(), Token(0))?);
-        Ok((Self { node, poll, listeners, inboxes }, waker))
+        Ok((Self { places, node, poll, listeners, inboxes }, waker))
     }
 
     pub fn run(mut self) -> io::Result<()> {
@@ -44,7 +75,7 @@ impl Acceptor {
                     match listener.accept() {
                         Ok((stream, peer)) => {
                             debug!(%peer, "accepted a connection");
-                            admit(&self.node, stream, inboxes.next().expect("there is a worker"))?;
+                            admit(&self.node, self.places, stream, inboxes.next().expect("there is a worker"))?;
                         }
                         Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                         Err(error) => {
@@ -61,15 +92,16 @@ impl Acceptor {
     }
 }
 
-fn admit(node: &Node, mut stream: TcpStream, inbox: &Inbox) -> io::Result<()> {
-    if node.connections.get() >= node.config.conn_limit.into() {
+fn admit(node: &Node, places: Places, mut stream: TcpStream, inbox: &Inbox) -> io::Result<()> {
+    let spare = node.connections.get() >= places.ordinary;
+    if spare && node.spare_connections.get() >= places.spare {
         node.rejected_connections.add(1);
         // A new socket's buffer is empty, so this cannot block. If the client has gone, there is no one to tell.
-        let _ = stream.write(b"ERROR Too many open connections\r\n");
+        let _ = stream.write(FULL);
         return Ok(());
     }
-    node.connections.add(1);
-    node.total_connections.add(1);
-    inbox.streams.lock().push(stream);
+    node.connections_in(spare).add(1);
+    node.total_connections.add((!spare).into());
+    inbox.streams.lock().push((stream, spare));
     inbox.waker.wake()
 }

@@ -4,7 +4,7 @@
 //! memory. Nothing is read from a client while replies wait for it.
 
 use std::io::{self, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,13 +17,14 @@ use rustix::net::{RecvFlags, recv};
 use socket2::{SockRef, TcpKeepalive};
 use tracing::debug;
 
-use super::session::{OUTPUT_LIMIT, Session, Stop};
+use super::room::{ALLOWANCE, READ_SIZE, Room, STALL, Share};
+use super::session::{FULL, Limits, OUTPUT_LIMIT, Session, Stop};
 use super::tls::{HANDSHAKE, Tls};
 use crate::node::{Node, Traffic};
 use crate::store::Time;
 
-/// The room that each read has, at the least.
-const READ_SIZE: usize = 64 << 10;
+/// How long a connection in a spare place has to show that it is a router or the operator.
+const TRIAL: Duration = Duration::from_millis(300);
 
 pub(super) struct Buffers {
     pub input: Vec<u8>,
@@ -48,6 +49,8 @@ pub(super) enum Turn {
     /// There is more to do, after the other connections have had their turns.
     Again,
     Wait,
+    /// It cannot go on until the worker has more room.
+    Starved,
     Close,
 }
 
@@ -73,6 +76,19 @@ impl Transport {
     }
 }
 
+/// Appends up to `most` bytes, for which `input` has room.
+#[inline]
+fn receive(stream: &TcpStream, input: &mut Vec<u8>, most: usize) -> Result<usize, Errno> {
+    let from = input.len();
+    if from + most == input.capacity() {
+        return recv(stream, spare_capacity(input), RecvFlags::empty()).map(|(length, _)| length);
+    }
+    input.resize(from + most, 0);
+    let received = recv(stream, &mut input[from..], RecvFlags::empty()).map(|(length, _)| length);
+    input.truncate(from + received.unwrap_or(0));
+    received
+}
+
 pub(super) struct Connection {
     transport: Transport,
     stream: Arc<TcpStream>,
@@ -85,16 +101,24 @@ pub(super) struct Connection {
     /// The client has shut its side, so read on until the end shows.
     hung_up: bool,
     due: bool,
+    pub starved: bool,
+    pub spare: bool,
+    share: Share,
+    /// When it last finished a request or its replies, or was given room.
+    progressed: Time,
 }
 
 impl Connection {
-    pub fn new(stream: TcpStream, node: &Node) -> io::Result<Self> {
+    pub fn new(stream: TcpStream, spare: bool, node: &Node) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
         // A client on a dead machine never closes its connections.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
         let stream = Arc::new(stream);
-        let session = Session::new(node, Some(stream.clone()));
+        let shared = stream.clone();
+        // This wakes the connection's worker, which closes it. An error means that it is closed already.
+        let mut session = Session::new(node, Some(Arc::new(move || drop(shared.shutdown(Shutdown::Both)))));
+        session.on_trial = spare;
         let (unread, unsent) = Default::default();
         Ok(Self {
             transport: if node.security.tls.is_some() { Transport::Undecided } else { Transport::Plain },
@@ -107,6 +131,10 @@ impl Connection {
             readable: false,
             hung_up: false,
             due: false,
+            starved: false,
+            spare,
+            share: Share::default(),
+            progressed: node.clock.now(),
         })
     }
 
@@ -114,60 +142,120 @@ impl Connection {
     pub fn notice(&mut self, event: &Event) -> bool {
         self.hung_up |= event.is_read_closed() || event.is_error();
         self.readable |= event.is_readable() || self.hung_up;
+        self.wake()
+    }
+
+    pub fn wake(&mut self) -> bool {
         !std::mem::replace(&mut self.due, true)
     }
 
+    /// Whether it has held memory for too long, waiting for its client.
+    pub fn is_stalled(&self, now: Time) -> bool {
+        self.share.held > ALLOWANCE && !self.starved && now >= self.progressed.plus(STALL)
+    }
+
+    pub fn is_on_trial(&self) -> bool {
+        self.session.on_trial
+    }
+
+    /// Tells the client that there is no place for it, if its time to earn one is up.
+    pub fn fails_trial(&self, now: Time) -> bool {
+        let failed = self.is_on_trial() && now >= self.progressed.plus(TRIAL);
+        // If the client has gone, there is no one to tell.
+        failed.then(|| (&*self.stream).write(FULL));
+        failed
+    }
+
     /// At most one read and one batch of replies.
-    pub fn take_turn(&mut self, node: &Node, traffic: &Traffic, buffers: &mut Buffers, now: Time) -> Turn {
-        let turn = self.advance(node, traffic, buffers, now).unwrap_or(Turn::Close);
+    pub fn take_turn(
+        &mut self,
+        node: &Node,
+        traffic: &Traffic,
+        buffers: &mut Buffers,
+        room: &mut Room,
+        now: Time,
+    ) -> Turn {
+        let mut finished = false;
+        let mut turn = self.advance((node, traffic), buffers, room, &mut finished, now).unwrap_or(Turn::Close);
         buffers.clear();
-        self.due = turn == Turn::Again;
+        finished &= self.unsent.is_empty();
+        if finished || ((self.starved || self.share.held == 0) && !self.is_on_trial()) {
+            self.progressed = now;
+        }
+        room.settle(&mut self.share, self.unread.capacity() + self.unsent.capacity(), finished);
+        if turn == Turn::Starved && room.overdraw(&mut self.share) {
+            turn = Turn::Again;
+        }
+        (self.due, self.starved) = (turn == Turn::Again, turn == Turn::Starved);
         turn
     }
 
-    fn advance(&mut self, node: &Node, traffic: &Traffic, buffers: &mut Buffers, now: Time) -> io::Result<Turn> {
+    /// Sets `finished` if it runs a request to its end, or sends the last of earlier replies.
+    fn advance(
+        &mut self,
+        (node, traffic): (&Node, &Traffic),
+        buffers: &mut Buffers,
+        room: &Room,
+        finished: &mut bool,
+        now: Time,
+    ) -> io::Result<Turn> {
         if !self.unsent.is_empty() {
             self.sent += self.send(&self.unsent[self.sent..], traffic)?;
             if self.sent < self.unsent.len() {
                 return Ok(Turn::Wait);
             }
-            (self.unsent, self.sent) = (Vec::new(), 0);
+            (self.unsent, self.sent, *finished) = (Vec::new(), 0, true);
         }
-        let borrowed = self.unread.is_empty();
-        let input = if borrowed { &mut buffers.input } else { &mut self.unread };
+        let (portion, largest) = (room.portion(), room.largest(&self.share));
+        let reads = self.stop == Stop::Hungry;
         match self.stop {
             Stop::Finished => return Ok(Turn::Close),
-            Stop::Yielded => {}
             Stop::Hungry if !self.readable => return Ok(Turn::Wait),
-            Stop::Hungry => {
-                input.reserve(READ_SIZE);
-                match recv(&*self.stream, spare_capacity(input), RecvFlags::empty()) {
-                    Ok((0, _)) => return Ok(Turn::Close),
-                    Ok((length, _)) => {
-                        traffic.bytes_read.add(length);
-                        // A short read has emptied the socket, which saves the call that would say so.
-                        self.readable = self.hung_up || input.len() == input.capacity();
-                        let from = input.len() - length;
-                        if !matches!(self.transport, Transport::Plain)
-                            && let Err(error) = self.transport.receive(node, &mut self.session, input, from)
-                        {
-                            debug!(%error, "a TLS connection failed");
-                            self.stop = Stop::Finished;
-                            return self.reply(&mut buffers.output, traffic);
-                        }
+            _ => {}
+        }
+        // The start of a command moves to the worker's buffer, unless it is long enough to need room of its own.
+        let held = self.unread.len();
+        let borrowed = reads && held < portion && held == self.unread.capacity();
+        if borrowed {
+            buffers.input.append(&mut self.unread);
+        } else if reads && held == self.unread.capacity() {
+            let length = self.session.longest_command(held).max(held + 1);
+            if length > largest {
+                return Ok(Turn::Starved);
+            }
+            self.unread.reserve_exact(length - held);
+        }
+        let input = if borrowed { &mut buffers.input } else { &mut self.unread };
+        if reads {
+            let from = input.len();
+            let most = if borrowed && portion < READ_SIZE { portion - from } else { input.capacity() - from };
+            match receive(&self.stream, input, most) {
+                Ok(0) => return Ok(Turn::Close),
+                Ok(length) => {
+                    traffic.bytes_read.add(length);
+                    // A short read has emptied the socket, which saves the call that would say so.
+                    self.readable = self.hung_up || length == most;
+                    if !matches!(self.transport, Transport::Plain)
+                        && let Err(error) = self.transport.receive(node, &mut self.session, input, from)
+                    {
+                        debug!(%error, "a TLS connection failed");
+                        self.stop = Stop::Finished;
+                        return self.reply(&mut buffers.output, traffic);
                     }
-                    Err(Errno::AGAIN) => self.readable = false,
-                    Err(Errno::INTR) => {}
-                    Err(error) => return Err(error.into()),
                 }
+                Err(Errno::AGAIN) => self.readable = false,
+                Err(Errno::INTR) => {}
+                Err(error) => return Err(error.into()),
             }
         }
 
+        let limits = Limits { output: if portion < READ_SIZE { portion } else { OUTPUT_LIMIT }, value: largest };
         let taken;
-        (taken, self.stop) = self.session.serve(node, traffic, input, &mut buffers.output, now);
+        (taken, self.stop) = self.session.serve(node, traffic, input, &mut buffers.output, now, limits);
         if borrowed || taken > 0 {
             self.unread = input[taken..].to_vec();
         }
+        *finished |= taken > 0;
         self.reply(&mut buffers.output, traffic)
     }
 
@@ -183,6 +271,7 @@ impl Connection {
             _ if !self.unsent.is_empty() => Turn::Wait,
             Stop::Finished => Turn::Close,
             Stop::Hungry if !self.readable => Turn::Wait,
+            Stop::Starved => Turn::Starved,
             Stop::Hungry | Stop::Yielded => Turn::Again,
         })
     }
@@ -205,7 +294,8 @@ impl Connection {
         Ok(sent)
     }
 
-    pub fn close(self, node: &Node, registry: &mio::Registry) {
+    pub fn close(mut self, node: &Node, room: &mut Room, registry: &mio::Registry) {
+        room.settle(&mut self.share, 0, true);
         // Another thread may hold a link's socket open for a moment longer, and its token is about to be reused.
         let _ = registry.deregister(&mut SourceFd(&self.stream.as_raw_fd()));
         self.session.end(node);

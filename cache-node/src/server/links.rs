@@ -1,23 +1,34 @@
-//! Fences routers' old connections.
+//! Fences routers' old connections and old maps.
 //!
 //! A write that timed out may still be in a socket. If it ran after its router had reconnected and replayed its
 //! deletes, an old value would be back. So each of a router's threads has one link at a time, and a hello returns only
 //! when the link before it can run nothing more.
+//!
+//! A router that has lost etcd may still be using a map that the others have left. They tell the node the oldest map
+//! that any of them uses, the floor, and it refuses the requests that were routed by an earlier one.
 
-use std::collections::HashMap;
-use std::net::{Shutdown, TcpStream};
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use cistern_protocol::Hello;
+use cistern_protocol::{Hello, Stamp};
 use parking_lot::{Mutex, MutexGuard};
 
-/// The newest link of each owner. An entry goes with its connection.
+/// Closes a connection from any thread.
+pub type HangUp = Arc<dyn Fn() + Send + Sync>;
+
 #[derive(Default)]
-pub struct Links(Mutex<HashMap<u64, Arc<Link>>>);
+pub struct Links {
+    /// The newest link of each owner. An entry goes with its connection.
+    newest: Mutex<BTreeMap<u64, Arc<Link>>>,
+    floor: AtomicU64,
+    /// The origin and the news of the stamps. It is locked while the floor changes.
+    heard: Mutex<(u64, u64)>,
+}
 
 pub(super) struct Link {
-    hello: Hello,
-    stream: Arc<TcpStream>,
+    pub hello: Hello,
+    hang_up: HangUp,
     /// Locked while the link's requests run.
     open: Mutex<bool>,
 }
@@ -30,37 +41,64 @@ impl Link {
 
     fn fence(&self) {
         *self.open.lock() = false;
-        // This wakes the link's worker, which closes it. An error means that it is closed already.
-        let _ = self.stream.shutdown(Shutdown::Both);
+        (self.hang_up)();
     }
 }
 
 impl Links {
     /// Fences the owner's older link. Returns `None` if it has a newer one.
-    pub(super) fn open(&self, hello: Hello, stream: Arc<TcpStream>) -> Option<Arc<Link>> {
-        let mut links = self.0.lock();
+    pub(super) fn open(&self, hello: Hello, hang_up: HangUp) -> Option<Arc<Link>> {
+        let mut links = self.newest.lock();
         match links.get(&hello.owner) {
             Some(other) if other.hello.sequence >= hello.sequence => return None,
             Some(older) => older.fence(),
             None => {}
         }
-        let link = Arc::new(Link { hello, stream, open: Mutex::new(true) });
+        let link = Arc::new(Link { hello, hang_up, open: Mutex::new(true) });
         links.insert(hello.owner, link.clone());
         Some(link)
     }
 
     pub(super) fn forget(&self, link: &Arc<Link>) {
-        let mut links = self.0.lock();
+        let mut links = self.newest.lock();
         if links.get(&link.hello.owner).is_some_and(|newest| Arc::ptr_eq(newest, link)) {
             links.remove(&link.hello.owner);
         }
     }
 
+    /// Fences an owner's link on its behalf, unless it has opened a later one than `sequence`.
+    pub(super) fn fence(&self, owner: u64, sequence: u64) {
+        self.newest.lock().get(&owner).filter(|link| link.hello.sequence <= sequence).inspect(|link| link.fence());
+    }
+
     pub(super) fn fence_all(&self) {
-        self.0.lock().drain().for_each(|(_, link)| link.fence());
+        std::mem::take(&mut *self.newest.lock()).values().for_each(|link| link.fence());
+    }
+
+    #[inline]
+    pub(super) fn floor(&self) -> u64 {
+        self.floor.load(SeqCst)
+    }
+
+    /// Takes in a stamp, and returns the latest origin and news. By then no request below its floor is running.
+    pub(super) fn hear(&self, stamp: &Stamp) -> (u64, u64) {
+        let (mut heard, before) = (self.heard.lock(), self.floor());
+        let mut floor = before;
+        if stamp.origin != 0 && stamp.origin != heard.0 {
+            // Epochs may start again with a new etcd, and a router that follows it must not be shut out for good.
+            floor = if heard.0 == 0 { floor } else { floor.min(stamp.epoch) };
+            *heard = (stamp.origin, stamp.news);
+        } else if stamp.origin != 0 {
+            heard.1 = heard.1.max(stamp.news);
+        }
+        self.floor.store(floor.max(stamp.floor), SeqCst);
+        if self.floor() > before {
+            self.newest.lock().values().for_each(|link| drop(link.enter()));
+        }
+        *heard
     }
 
     pub fn count(&self) -> usize {
-        self.0.lock().len()
+        self.newest.lock().len()
     }
 }

@@ -2,7 +2,9 @@
 
 mod acceptor;
 mod connection;
+mod embedded;
 mod links;
+mod room;
 mod session;
 mod tls;
 mod udp;
@@ -24,7 +26,8 @@ use crate::node::Node;
 use crate::report;
 use crate::security::Security;
 use crate::store::{ColdStart, Settings, Store, Time};
-use acceptor::Acceptor;
+use acceptor::{Acceptor, Places};
+pub use embedded::{Conversation, Embedded};
 pub(crate) use links::Links;
 use worker::Worker;
 
@@ -40,10 +43,7 @@ impl Sockets {
     pub fn bind(config: &Config) -> Result<Self> {
         let (tcp, udp) = (config.tcp_addresses()?, config.udp_addresses()?);
         ensure!(!tcp.is_empty() || !udp.is_empty(), "-p 0 with -U 0 leaves nothing to listen on");
-        let files = listen::raise_open_file_limit();
-        if files < u64::from(config.conn_limit) + 64 {
-            warn!(files, "the limit on open files is below -c, so fewer connections will be accepted");
-        }
+        listen::raise_open_file_limit();
         // As in memcached, `-l ::` means IPv6 alone.
         let families = if config.listen.is_empty() { listen::Families::Both } else { listen::Families::OwnOnly };
         let udp_sockets = |_| udp.iter().map(|address| listen::udp(*address, families)).collect();
@@ -84,7 +84,7 @@ impl Server {
             inboxes.push(inbox);
             server.spawn(format!("worker-{number}"), move || worker.run())?;
         }
-        let (acceptor, waker) = Acceptor::new(node.clone(), sockets.tcp, inboxes)?;
+        let (acceptor, waker) = Acceptor::new(node.clone(), sockets.tcp, inboxes, Places::of(&node.config))?;
         server.wakers.push(waker);
         server.spawn("acceptor".into(), move || acceptor.run())?;
         if let Some(listener) = sockets.admin {

@@ -1,15 +1,13 @@
 //! Runs one client's commands: bytes in, bytes out, no I/O.
 
-use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
-use cistern_protocol::link::Probe;
-use cistern_protocol::link::{self, Greeting};
-use cistern_protocol::{Control, Decoder, Message, Op, Request, Style, Ttl, encode};
+use cistern_protocol::link::{self, Greeting, Probe, Receipt};
+use cistern_protocol::{Control, Decoder, Fault, Message, Op, Payload, Request, Stamp, Style, Ttl, encode};
 
-use super::links::Link;
+use super::links::{HangUp, Link};
 use super::walk::Walk;
 use crate::node::{Node, Traffic};
 use crate::report;
@@ -19,6 +17,21 @@ use crate::store::{Hash, Time};
 pub(super) const OUTPUT_LIMIT: usize = 128 << 10;
 /// How many requests have their cache misses overlapped.
 const BATCH: usize = 32;
+/// While a request is arriving on a link, the router hears so this often.
+const MORE_INTERVAL_MS: u64 = 20;
+
+pub(super) const FULL: &[u8] = b"ERROR Too many open connections\r\n";
+
+/// How much a turn may send.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub output: usize,
+    pub value: usize,
+}
+
+impl Limits {
+    pub const NONE: Self = Self { output: OUTPUT_LIMIT, value: usize::MAX };
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stop {
@@ -26,6 +39,8 @@ pub(super) enum Stop {
     Hungry,
     /// There is more to do without more input.
     Yielded,
+    /// The next reply has a value that is over the turn's limit.
+    Starved,
     /// The connection is to close once the replies are sent.
     Finished,
 }
@@ -33,8 +48,13 @@ pub(super) enum Stop {
 pub(super) struct Session {
     decoder: Decoder,
     /// `None` over UDP.
-    stream: Option<Arc<TcpStream>>,
+    hang_up: Option<HangUp>,
     link: Option<Arc<Link>>,
+    stamp: Option<Stamp>,
+    /// When a request that is still arriving began to, or the router last heard of it.
+    arriving: Option<Time>,
+    /// It has a spare place, and must show by its first command that it is a router or the operator.
+    pub on_trial: bool,
     walk: Option<Box<Walk>>,
     access: Access,
     /// The client may reset, retain and drop.
@@ -59,10 +79,32 @@ struct Pending<'a> {
 }
 
 impl Session {
-    pub fn new(node: &Node, stream: Option<Arc<TcpStream>>) -> Self {
-        let access = if stream.is_some() { Access::Full } else { Access::Gets };
+    pub fn new(node: &Node, hang_up: Option<HangUp>) -> Self {
+        let access = if hang_up.is_some() { Access::Full } else { Access::Gets };
         let decoder = Decoder::new(node.store.settings().item_limit);
-        Self { decoder, stream, link: None, walk: None, access, in_control: node.security.control_tokens.is_none() }
+        let (in_control, (link, stamp, arriving, walk)) = (node.security.control_tokens.is_none(), Default::default());
+        Self { decoder, hang_up, link, stamp, arriving, on_trial: false, walk, access, in_control }
+    }
+
+    /// The most bytes that the unfinished command can take, of which `held` have come.
+    pub fn longest_command(&self, held: usize) -> usize {
+        self.decoder.longest_command(held)
+    }
+
+    /// Why the link's requests are not to be run, if so. Ask while holding the link's permit.
+    #[inline]
+    fn refusal(&self, node: &Node, now: Time) -> Option<Fault> {
+        let stamp = self.stamp.as_ref()?;
+        (stamp.epoch < node.links.floor()).then_some(Fault::Outdated).or((now.0 > stamp.until).then_some(Fault::Late))
+    }
+
+    #[cold]
+    fn report_progress(&mut self, out: &mut Vec<u8>, now: Time) {
+        let since = self.arriving.get_or_insert(now);
+        if now.0 >= since.0 + MORE_INTERVAL_MS && self.link.as_ref().is_some_and(|link| link.hello.version >= 2) {
+            *since = now;
+            out.extend_from_slice(link::MORE);
+        }
     }
 
     pub fn restrict_to_control(&mut self) {
@@ -79,17 +121,18 @@ impl Session {
         input: &[u8],
         out: &mut Vec<u8>,
         now: Time,
+        limits: Limits,
     ) -> (usize, Stop) {
         let mut batch = ArrayVec::<Pending<'_>, BATCH>::new();
         let mut taken = 0;
-        while out.len() < OUTPUT_LIMIT {
+        while out.len() < limits.output {
             if let Some(walk) = &mut self.walk {
                 if !walk.advance(node, out, now) {
                     break;
                 }
                 self.walk = None;
             }
-            let (mut other, mut hungry) = (None, false);
+            let (mut other, mut hungry, mut done) = (None, false, (taken, self.decoder));
             while !batch.is_full() && other.is_none() && !hungry {
                 let Some((message, length)) = self.decoder.next(&input[taken..]) else {
                     hungry = true;
@@ -98,7 +141,7 @@ impl Session {
                 taken += length;
                 match message {
                     Message::Request(request)
-                        if self.access == Access::Full
+                        if (self.access == Access::Full && !self.on_trial)
                             || (self.access == Access::Gets
                                 && matches!(request.op, Op::Get(_) if !request.op.is_write())) =>
                     {
@@ -124,25 +167,48 @@ impl Session {
             if batch.len() > 1 {
                 node.store.prefetch(batch.iter().map(|pending| pending.hash));
             }
+            let refusal = self.refusal(node, now);
             for Pending { request, hash, taken, decoder } in &batch {
-                node.store.execute((&request.key, *hash), &request.op, request.value, now, |outcome, value| {
-                    encode::reply(out, request, outcome, value);
-                    if let Some(sampler) = &traffic.sampler {
-                        sampler.observe(request, *hash, outcome, now);
-                    }
-                });
-                if out.len() >= OUTPUT_LIMIT {
-                    self.decoder = *decoder;
-                    return (*taken, Stop::Yielded);
+                let answered = if let Some(fault) = refusal {
+                    encode::reply(out, request, &fault.into(), &[][..]);
+                    true
+                } else {
+                    node.store.execute((&request.key, *hash), &request.op, request.value, now, |outcome, value| {
+                        // Only a read has a value, and it can be run again unless it has won a lease.
+                        if value.size() > limits.value && !outcome.won {
+                            return false;
+                        }
+                        encode::reply(out, request, outcome, value);
+                        if let Some(sampler) = &traffic.sampler {
+                            sampler.observe(request, *hash, outcome, now);
+                        }
+                        true
+                    })
+                };
+                if answered {
+                    done = (*taken, *decoder);
+                }
+                if !answered || out.len() >= limits.output {
+                    self.decoder = done.1;
+                    return (done.0, if answered { Stop::Yielded } else { Stop::Starved });
                 }
             }
             batch.clear();
+            if let Some(Message::Control(Control::Flush(delay), style)) =
+                other.take_if(|message| link.is_some() && matches!(message, Message::Control(Control::Flush(_), _)))
+            {
+                encode::done(out, style, refusal.map_or(Ok(()), Err).inspect(|()| flush(node, delay, now)));
+            }
             drop(permit);
 
             if other.is_some_and(|message| !self.answer(node, message, out, now)) {
                 return (taken, Stop::Finished);
             }
             if hungry {
+                self.arriving = self.arriving.filter(|_| taken == 0);
+                if taken < input.len() {
+                    self.report_progress(out, now);
+                }
                 return (taken, Stop::Hungry);
             }
         }
@@ -151,11 +217,17 @@ impl Session {
 
     /// Answers anything but a request that can be batched. Returns whether the connection stays open.
     fn answer(&mut self, node: &Node, message: Message<'_>, out: &mut Vec<u8>, now: Time) -> bool {
+        if self.on_trial && !matches!(message, Message::Control(Control::Hello(_) | Control::Probe, _)) {
+            node.rejected_connections.add(1);
+            out.extend_from_slice(FULL);
+            return false;
+        }
+        self.on_trial = false;
         if self.access == Access::ControlOnly && needs_tls(&message) {
             out.extend_from_slice(b"CLIENT_ERROR this node needs TLS\r\n");
             return false;
         }
-        match (message, self.stream.clone()) {
+        match (message, self.hang_up.clone()) {
             (Message::Reply(reply), _) => out.extend_from_slice(&reply),
             (Message::Close(reply), _) => {
                 out.extend_from_slice(&reply);
@@ -166,8 +238,8 @@ impl Session {
                 out.extend(Probe { identity: node.store.identity(), ..Probe::default() }.to_string().bytes())
             }
             (Message::Control(Control::Probe, _), _) => out.extend(report::probe(node, now).to_string().bytes()),
-            (Message::Control(control, style), Some(stream)) => {
-                return self.obey(node, control, style, stream, out, now);
+            (Message::Control(control, style), Some(hang_up)) => {
+                return self.obey(node, control, style, hang_up, out, now);
             }
             _ => out.extend_from_slice(b"CLIENT_ERROR only gets are served over UDP\r\n"),
         }
@@ -179,7 +251,7 @@ impl Session {
         node: &Node,
         control: Control<'_>,
         style: Style<'_>,
-        stream: Arc<TcpStream>,
+        hang_up: HangUp,
         out: &mut Vec<u8>,
         now: Time,
     ) -> bool {
@@ -192,8 +264,7 @@ impl Session {
                 out.extend_from_slice(b"CLIENT_ERROR unauthenticated: send cistern auth first\r\n");
             }
             Control::Flush(delay) => {
-                node.flushes.add(1);
-                node.store.flush(delay, now);
+                flush(node, delay, now);
                 encode::done(out, style, Ok(()));
             }
             Control::Reset => {
@@ -211,13 +282,24 @@ impl Session {
             Control::Retain { slot, slots } => self.walk = Some(Box::new(Walk::retain(node, slot, slots))),
             Control::Drop { prefix, except } => self.walk = Some(Box::new(Walk::drop_prefix(node, prefix, except))),
             Control::Hello(hello) if self.link.is_none() => {
-                self.link = node.links.open(hello, stream);
+                self.link = node.links.open(hello, hang_up);
                 if self.link.is_none() {
                     return false;
                 }
-                out.extend(Greeting { version: link::VERSION, identity: node.store.identity() }.to_string().bytes());
+                let (version, identity) = (link::VERSION.min(hello.version).max(1), node.store.identity());
+                out.extend(Greeting { version, identity, clock: (version >= 2).then_some(now.0) }.to_string().bytes());
             }
-            Control::Hello(_) | Control::Probe | Control::Route(_) => out.extend_from_slice(b"ERROR\r\n"),
+            Control::Stamp(stamp) if self.link.is_some() => {
+                let (origin, news) = node.links.hear(self.stamp.insert(stamp));
+                out.extend(Receipt { clock: now.0, origin, news }.to_string().bytes());
+            }
+            Control::Fence { owner, sequence } if self.link.is_some() => {
+                node.links.fence(owner, sequence);
+                encode::done(out, style, Ok(()));
+            }
+            Control::Hello(_) | Control::Stamp(_) | Control::Fence { .. } | Control::Probe | Control::Route(_) => {
+                out.extend_from_slice(b"ERROR\r\n")
+            }
         }
         true
     }
@@ -230,6 +312,11 @@ impl Session {
             walk.abandon(node);
         }
     }
+}
+
+fn flush(node: &Node, delay: Ttl, now: Time) {
+    node.flushes.add(1);
+    node.store.flush(delay, now);
 }
 
 fn needs_tls(message: &Message<'_>) -> bool {

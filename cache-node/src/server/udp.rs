@@ -9,7 +9,7 @@ use rustix::net::{RecvFlags, recvfrom};
 use socket2::SockRef;
 
 use super::connection::Buffers;
-use super::session::{Session, Stop};
+use super::session::{Limits, Session, Stop};
 use crate::node::{Node, Traffic};
 use crate::store::Time;
 
@@ -45,11 +45,11 @@ fn answer(node: &Node, traffic: &Traffic, frame: &[u8; FRAME], mut request: &[u8
         return reply.extend_from_slice(b"SERVER_ERROR multi-packet request not supported\r\n");
     }
     let mut session = Session::new(node, None);
-    let (mut taken, mut stop) = session.serve(node, traffic, request, reply, now);
+    let (mut taken, mut stop) = session.serve(node, traffic, request, reply, now, Limits::NONE);
     while stop == Stop::Yielded && reply.len() <= MAX_REPLY {
         let mut more = Vec::new();
         request = &request[taken..];
-        (taken, stop) = session.serve(node, traffic, request, &mut more, now);
+        (taken, stop) = session.serve(node, traffic, request, &mut more, now, Limits::NONE);
         reply.append(&mut more);
     }
     if reply.len() > MAX_REPLY {

@@ -13,15 +13,19 @@ use parking_lot::Mutex;
 use tracing::debug;
 
 use super::connection::{Buffers, Connection, Turn};
+use super::room::Room;
 use super::udp;
 use crate::node::Node;
+use crate::store::Time;
 
 const WAKER: Token = Token(usize::MAX);
 const UDP: Token = Token(usize::MAX - 1);
+/// How often a worker looks for connections to close, while some are starved or on trial.
+const INSPECTION: Duration = Duration::from_millis(50);
 
-/// New connections on their way to a worker. They count towards `-c`, which bounds them.
+/// New connections on their way to a worker, each with whether its place is a spare one. Their places bound them.
 pub(super) struct Inbox {
-    pub streams: Arc<Mutex<Vec<TcpStream>>>,
+    pub streams: Arc<Mutex<Vec<(TcpStream, bool)>>>,
     pub waker: Arc<Waker>,
 }
 
@@ -29,11 +33,16 @@ pub(super) struct Worker {
     node: Arc<Node>,
     number: usize,
     poll: Poll,
-    arrivals: Arc<Mutex<Vec<TcpStream>>>,
+    arrivals: Arc<Mutex<Vec<(TcpStream, bool)>>>,
     udp: Vec<UdpSocket>,
     /// Indexed by token.
     connections: Vec<Option<Connection>>,
     vacant: Vec<usize>,
+    room: Room,
+    /// The connections that wait for room, longest first.
+    starved: Vec<usize>,
+    /// When to look for connections to close, if there is a reason to.
+    inspection: Option<Time>,
 }
 
 /// Waits for events. A signal is just an early return.
@@ -52,7 +61,9 @@ impl Worker {
         }
         let inbox = Inbox { streams: Arc::default(), waker: Arc::new(Waker::new(poll.registry(), WAKER)?) };
         let arrivals = inbox.streams.clone();
-        Ok((Self { node, number, poll, arrivals, udp, connections: Vec::new(), vacant: Vec::new() }, inbox))
+        let room = Room::new(node.store.settings().item_limit, node.traffic.len());
+        let (connections, vacant, starved, inspection) = Default::default();
+        Ok((Self { node, number, poll, arrivals, udp, connections, vacant, room, starved, inspection }, inbox))
     }
 
     pub fn run(mut self) -> io::Result<()> {
@@ -64,7 +75,8 @@ impl Worker {
         let mut due = Vec::new();
         let mut datagrams = false;
         while !node.stopping.load(Relaxed) {
-            wait(&mut self.poll, &mut events, (datagrams || !due.is_empty()).then_some(Duration::ZERO))?;
+            let busy = (datagrams || !due.is_empty()).then_some(Duration::ZERO);
+            wait(&mut self.poll, &mut events, busy.or(self.inspection.map(|_| INSPECTION)))?;
             for event in &events {
                 match event.token() {
                     WAKER => self.adopt_arrivals(),
@@ -76,17 +88,35 @@ impl Worker {
                     }
                 }
             }
-            let now = node.clock.now();
+            let (now, held) = (node.clock.now(), self.room.held());
             due.retain(|index| {
                 let Some(connection) = &mut self.connections[*index] else { return false };
-                let turn = connection.take_turn(&node, traffic, &mut buffers, now);
+                let was_starved = connection.starved;
+                let turn = connection.take_turn(&node, traffic, &mut buffers, &mut self.room, now);
                 match turn {
                     Turn::Again => traffic.yields.add(1),
-                    Turn::Wait => {}
+                    Turn::Starved if !was_starved => {
+                        self.starved.push(*index);
+                        self.inspection.get_or_insert(now);
+                    }
+                    Turn::Wait | Turn::Starved => {}
                     Turn::Close => self.close(*index),
                 }
                 turn == Turn::Again
             });
+            let inspects = self.inspection.is_some_and(|at| now >= at);
+            if inspects {
+                self.inspect(now);
+            }
+            if inspects || self.room.held() < held {
+                self.starved.retain(|index| {
+                    let Some(connection) = self.connections[*index].as_mut().filter(|it| it.starved) else {
+                        return false;
+                    };
+                    due.extend(connection.wake().then_some(*index));
+                    true
+                });
+            }
             if std::mem::take(&mut datagrams) {
                 for socket in &self.udp {
                     datagrams |= udp::serve(socket, &node, traffic, &mut buffers, now);
@@ -96,30 +126,53 @@ impl Worker {
         Ok(())
     }
 
+    /// Closes the connections that have failed their trial, and the stalled ones if others are waiting for room.
+    #[cold]
+    fn inspect(&mut self, now: Time) {
+        let mut again = !self.starved.is_empty();
+        for index in 0..self.connections.len() {
+            let Some(connection) = &self.connections[index] else { continue };
+            if connection.fails_trial(now) {
+                self.node.rejected_connections.add(1);
+                self.close(index);
+            } else if !self.starved.is_empty() && connection.is_stalled(now) {
+                self.node.shed_connections.add(1);
+                self.close(index);
+            } else {
+                again |= connection.is_on_trial();
+            }
+        }
+        self.inspection = again.then(|| now.plus(INSPECTION));
+    }
+
     fn adopt_arrivals(&mut self) {
         let arrivals = std::mem::take(&mut *self.arrivals.lock());
-        for stream in arrivals {
+        for (stream, spare) in arrivals {
             let index = self.vacant.pop().unwrap_or_else(|| {
                 self.connections.push(None);
                 self.connections.len() - 1
             });
             let both = Interest::READABLE | Interest::WRITABLE;
             let registered = self.poll.registry().register(&mut SourceFd(&stream.as_raw_fd()), Token(index), both);
-            match registered.and_then(|()| Connection::new(stream, &self.node)) {
+            match registered.and_then(|()| Connection::new(stream, spare, &self.node)) {
                 Ok(connection) => self.connections[index] = Some(connection),
                 Err(error) => {
                     debug!(%error, "cannot serve a new connection");
-                    self.close(index);
+                    self.node.connections_in(spare).decrement();
+                    self.vacant.push(index);
                 }
+            }
+            if spare {
+                self.inspection.get_or_insert(self.node.clock.now());
             }
         }
     }
 
     fn close(&mut self, index: usize) {
-        self.node.connections.decrement();
         if let Some(connection) = self.connections[index].take() {
-            connection.close(&self.node, self.poll.registry());
+            self.node.connections_in(connection.spare).decrement();
+            connection.close(&self.node, &mut self.room, self.poll.registry());
+            self.vacant.push(index);
         }
-        self.vacant.push(index);
     }
 }

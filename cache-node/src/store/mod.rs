@@ -74,6 +74,13 @@ impl Store {
         Ok(Self::empty(arenas, settings, now, None))
     }
 
+    /// The same with a chosen identity and hash seed, so that a run can be repeated.
+    pub fn seeded(settings: Settings, seed: u64, now: Time) -> io::Result<Self> {
+        let geometry = Geometry::new(settings.memory, settings.item_limit);
+        let shards = memory::map(geometry, None)?.into_iter().map(|arena| (arena, Contents::new(geometry.pages)));
+        Ok(Self::assemble(shards.collect(), settings, (seed, seed), now, None))
+    }
+
     /// A store in a memory file, with the last process's items or with the reason why not.
     pub fn open(path: &Path, settings: Settings, now: Time) -> io::Result<(Self, Option<ColdStart>)> {
         let geometry = Geometry::new(settings.memory, settings.item_limit);

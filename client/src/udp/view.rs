@@ -2,18 +2,16 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use cistern_servermap::TRUST;
 use cistern_servermap::etcd::{Connector, Error, Mirror};
+use cistern_servermap::timing::{CONFIRM_INTERVAL, TRUST};
 use cistern_servermap::{Pool, Side, hash};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout_at};
 use tracing::warn;
 
 use super::Udp;
-
-const CONFIRM_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Node {

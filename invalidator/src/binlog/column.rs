@@ -4,7 +4,7 @@ use mysql_common::binlog::decimal::{Decimal, decimal_bin_size};
 use mysql_common::uuid::Uuid;
 
 use super::{Bytes, hex};
-use crate::rule::Format;
+use cistern_rules::Format;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {

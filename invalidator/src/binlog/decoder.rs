@@ -11,7 +11,7 @@ use tracing::warn;
 use super::event::{Event, Meaning};
 use super::table::{self, Table};
 use super::{Bytes, Position, Quoting, statement};
-use crate::rule::Rule;
+use cistern_rules::Rule;
 
 /// The most keys held for XA transactions that are undecided.
 const MAX_HELD: usize = 1 << 20;

@@ -1,7 +1,7 @@
 //! Reads SQL far enough to tell comments from string literals, and to see which tables a statement names.
 
 use super::Invalidation;
-use crate::rule::Rule;
+use cistern_rules::Rule;
 
 /// The parts of `sql_mode` that decide where a quoted text ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use super::Bytes;
 use super::column::{Column, Kind};
-use crate::rule::{Format, Part, Rule};
+use cistern_rules::{Format, Part, Rule};
 
 const BINARY_CHARSET: usize = 63;
 

@@ -76,3 +76,10 @@ pub fn raise_open_file_limit() -> u64 {
     let _ = setrlimit(Resource::Nofile, limit);
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
+
+/// How many connections a process with this many workers can hold. The rest of its limit on open files is kept for
+/// the admin port, listeners, event loops, etcd and the files that it reloads.
+pub fn descriptors_for_connections(threads: u64) -> u64 {
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    files.saturating_sub(48 + 4 * threads).max(files / 2)
+}

@@ -13,6 +13,13 @@ pub enum Control<'a> {
     Dump(DumpFormat, u128),
     /// `cistern hello`: a router opens a link.
     Hello(Hello),
+    /// `cistern stamp`: the terms of the link's requests from here on.
+    Stamp(Stamp),
+    /// `cistern fence OWNER SEQUENCE`: close that owner's link, unless it is newer than that.
+    Fence {
+        owner: u64,
+        sequence: u64,
+    },
     /// `cistern probe`: report identity and counters in one line.
     Probe,
     /// `cistern auth TOKEN`: ask for the right to reset, retain and drop.
@@ -49,4 +56,19 @@ pub struct Hello {
     pub owner: u64,
     /// Counts the owner's connections. A node serves only the newest.
     pub sequence: u64,
+}
+
+/// What a router tells a node before the requests that it applies to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    /// The map that the requests were routed by.
+    pub epoch: u64,
+    /// Every router in etcd uses this map or a later one, so the node is to refuse requests on earlier ones.
+    pub floor: u64,
+    /// Names etcd's data, or is 0 if the router has lost etcd.
+    pub origin: u64,
+    /// A revision there that a router must know of in order to serve.
+    pub news: u64,
+    /// The node is to refuse the requests once its own clock has passed this, in milliseconds.
+    pub until: u64,
 }

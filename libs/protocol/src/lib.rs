@@ -18,7 +18,7 @@ mod outcome;
 mod request;
 mod ttl;
 
-pub use control::{Control, DumpFormat, Hello};
+pub use control::{Control, DumpFormat, Hello, Stamp};
 pub use decode::Decoder;
 pub use number::parse_counter;
 pub use op::{Count, Delete, Fields, Get, Mode, Op, Step, Store, Timing, View};

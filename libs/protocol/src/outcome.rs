@@ -24,6 +24,12 @@ pub enum Fault {
     DebtNotRecorded,
     /// The router reaches neither etcd nor most of its nodes.
     Isolated,
+    /// The router's peers reach the node, and it does not.
+    CutOff,
+    /// The router's map is older than the other routers'. A node that answers so has not run the request.
+    Outdated,
+    /// The request's deadline has passed. A node that answers so has not run the request.
+    Late,
     NoPool,
     UnknownRoute,
     NotBroadcastable,
@@ -44,6 +50,9 @@ impl Fault {
             Self::NoNode => "SERVER_ERROR the key's cache node is down and no gutter can take its place",
             Self::DebtNotRecorded => "SERVER_ERROR the key's cache node is down and etcd did not record the debt",
             Self::Isolated => "SERVER_ERROR this router reaches neither etcd nor most of its cache nodes",
+            Self::CutOff => "SERVER_ERROR this router cannot reach the key's cache node, though others can",
+            Self::Outdated => "SERVER_ERROR this router's server map is out of date",
+            Self::Late => "SERVER_ERROR the request's deadline has passed",
             Self::NoPool => "SERVER_ERROR no pool serves this key",
             Self::UnknownRoute => "SERVER_ERROR the routing prefix names no known region and cluster",
             Self::NotBroadcastable => "CLIENT_ERROR only a plain delete can be broadcast",

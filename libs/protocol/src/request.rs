@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use crate::opcode::Opcode;
 use crate::{Control, Op};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +59,14 @@ pub enum Style<'a> {
 impl Style<'_> {
     pub(crate) const fn text(noreply: bool) -> Self {
         Self::Text { reply: TextReply::Word, noreply }
+    }
+
+    /// Whether the client expects no answer to a write that succeeds.
+    pub fn is_quiet(&self) -> bool {
+        match *self {
+            Self::Text { noreply: quiet, .. } | Self::Meta { quiet, .. } => quiet,
+            Self::Binary { opcode, .. } => Opcode::from_byte(opcode).1,
+        }
     }
 
     /// Whether more keys of the same multi-get follow.

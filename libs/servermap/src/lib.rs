@@ -5,17 +5,17 @@
 //! feature, [`etcd`] keeps both in step with a real etcd.
 #![forbid(unsafe_code)]
 
+mod errand;
 #[cfg(feature = "etcd")]
 pub mod etcd;
 pub mod hash;
 mod live;
 mod map;
+pub mod timing;
 
+pub use errand::{Effect, Errand, Invalidation};
 pub use live::{Incarnation, Live, Outage, Presence, Reads, SlotId};
 pub use map::{
     Change, Cluster, FORMAT_VERSION, Handover, Layout, MAX_COPIES, MapError, Phase, Pool, Prefill, Replication, Scope,
     ServerMap, Side, Slot, Strategy,
 };
-
-/// How long word of the map and the debts is good for, from when it was asked for. The promise is one second.
-pub const TRUST: std::time::Duration = std::time::Duration::from_millis(900);

@@ -5,7 +5,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+use crate::Errand;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SlotId {
     pub pool: String,
     pub number: u32,
@@ -52,6 +54,23 @@ pub struct Presence {
     pub prefilled: Vec<u64>,
     /// Reported only while some cluster is warming.
     pub reads: Option<Reads>,
+    /// It runs its peers' errands, and answers the operator's doubts.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub helps: bool,
+    /// The slots that it is having trouble with.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub unreached: BTreeSet<SlotId>,
+    /// Its peers reach a node of its cluster that it does not.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cut_off: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub errands: Vec<Errand>,
+    /// The peers' errands that it has run.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub ran: BTreeSet<u64>,
+    /// The slots in doubt whose nodes answer it.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub vouches: BTreeSet<SlotId>,
 }
 
 /// Clients' reads since the router started.

@@ -31,6 +31,9 @@ pub struct Cluster {
     /// The clusters whose Services lead to this one's routers.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub guests: Vec<String>,
+    /// Its clients' deletes do not go on to the region's other clusters.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub local_deletes: bool,
 }
 
 /// A cluster's keys on their way to it from a sibling.
@@ -133,7 +136,7 @@ pub struct Slot {
     pub rank: u32,
 }
 
-fn is_zero(number: &u32) -> bool {
+pub(crate) fn is_zero(number: &u32) -> bool {
     *number == 0
 }
 
@@ -215,10 +218,7 @@ impl ServerMap {
 
     /// A cluster's own pools, and its region's.
     pub fn pools_of<'a>(&'a self, cluster: &Cluster) -> impl Iterator<Item = &'a Pool> {
-        self.pools.iter().filter(|pool| match &pool.scope {
-            Scope::Cluster(name) => *name == cluster.name,
-            Scope::Region(name) => *name == cluster.region,
-        })
+        self.pools.iter().filter(|pool| pool.serves(cluster))
     }
 
     /// A cluster's prefixes and their pools, longest first, so that the first match wins.
@@ -252,6 +252,14 @@ impl ServerMap {
 }
 
 impl Pool {
+    /// Whether it is the cluster's own, or its region's.
+    pub fn serves(&self, cluster: &Cluster) -> bool {
+        match &self.scope {
+            Scope::Cluster(name) => *name == cluster.name,
+            Scope::Region(name) => *name == cluster.region,
+        }
+    }
+
     pub fn copies(&self) -> usize {
         self.replication.map_or(1, |replication| replication.copies as usize)
     }

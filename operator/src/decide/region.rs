@@ -22,7 +22,7 @@ pub fn invalidator_name(region: &Region, database: &Database) -> String {
 
 /// The first of a database's rules that does not parse, and why.
 pub fn bad_rule(database: &Database) -> Option<(&String, String)> {
-    database.rules.iter().find_map(|rule| Some((rule, cistern_invalidator::rule::check(rule).err()?.to_string())))
+    database.rules.iter().find_map(|rule| Some((rule, cistern_rules::check(rule).err()?.to_string())))
 }
 
 pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, region: &Region) -> RegionStatus {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cistern_crds::{self as crds, FrontendCluster, Membership, PoolType, Service, SlotState, WarmupPhase};
-use cistern_servermap::etcd::LEASE_TTL;
+use cistern_servermap::timing::ROLL_CALL;
 use cistern_servermap::{
     Change, Cluster, Handover, Layout, Phase, Pool, Prefill, Replication, ServerMap, Slot, Strategy,
 };
@@ -13,8 +13,6 @@ use crate::model::{EtcdView, Observed, Resources, scope_of};
 
 const DEFAULT_GUTTER_TTL: Duration = Duration::from_secs(10);
 const MOVED_ITEMS_PER_SECOND: u32 = 50_000;
-/// After this long, a router that has not come back to a wiped etcd is gone.
-const ROLL_CALL: Duration = LEASE_TTL.saturating_mul(2);
 
 /// The map that the statuses describe, with no epoch.
 pub fn server_map(resources: &Resources) -> ServerMap {
@@ -68,7 +66,8 @@ fn cluster_entry(resources: &Resources, cluster: &FrontendCluster) -> Cluster {
         })
     };
     let guests = resources.active_clusters().filter(is_guest).map(ResourceExt::name_any).collect();
-    Cluster { region: cluster.spec.region.clone(), handover: handover(resources, cluster), guests, name }
+    let local_deletes = resources.region(&cluster.spec.region).is_some_and(|region| !region.spec.broadcast_deletes);
+    Cluster { region: cluster.spec.region.clone(), handover: handover(resources, cluster), guests, local_deletes, name }
 }
 
 fn handover(resources: &Resources, cluster: &FrontendCluster) -> Option<Handover> {

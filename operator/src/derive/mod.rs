@@ -4,8 +4,23 @@ pub mod chores;
 pub mod map;
 pub mod pods;
 
-use cistern_crds::FrontendCluster;
+use std::collections::BTreeSet;
+
+use cistern_crds::{FrontendCluster, SlotState};
+use cistern_servermap::SlotId;
 use kube::ResourceExt;
+
+use crate::model::{Observed, Resources, slot_id, slots_of};
+
+/// The slots that are up and fail the operator's probes. Routers say whether they answer them.
+pub fn doubts(resources: &Resources, observed: &Observed) -> BTreeSet<SlotId> {
+    let slots = resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)));
+    let fails = |pod| observed.health.get(pod).is_some_and(|health| health.failures > 0);
+    slots
+        .filter(|(_, slot)| slot.state == SlotState::Up && fails(&slot.pod))
+        .map(|(pool, slot)| slot_id(pool, slot))
+        .collect()
+}
 
 /// The name of a cluster's router Deployment.
 pub fn routers_name(cluster: &FrontendCluster) -> String {
@@ -16,6 +31,9 @@ pub fn routers_name(cluster: &FrontendCluster) -> String {
 pub fn router_tuning_arguments(cluster: &FrontendCluster) -> Vec<String> {
     let routers = &cluster.spec.routers;
     let mut arguments = vec![format!("--threads={}", routers.threads), format!("--timeout={}", routers.timeout.0)];
+    // Only if they are set, so that a router of an earlier release is not given flags that it does not know.
+    arguments.extend(routers.deadline.iter().map(|deadline| format!("--deadline={}", deadline.0)));
+    arguments.extend((!routers.errands).then(|| "--disable-errands".to_owned()));
     arguments.extend((!routers.flush_all).then(|| "--disable-flush-all".to_owned()));
     arguments
 }

@@ -1,11 +1,12 @@
 //! Shows the rounds one namespace's records, and makes etcd agree with their latest orders.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cistern_servermap::etcd::invalidator::{self, InvalidatorId, InvalidatorRecord};
 use cistern_servermap::etcd::{Connector, Error, Mirror};
+use cistern_servermap::timing::CONFIRM_INTERVAL;
 use cistern_servermap::{Incarnation, ServerMap, SlotId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -18,7 +19,6 @@ use crate::credentials::Credentials;
 use crate::kubernetes::Mandate;
 use crate::model::EtcdView;
 
-const CONFIRM_INTERVAL: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_millis(100);
 /// A shorter gap, such as an election, is not worth a condition.
 const UNREACHABLE_AFTER: Duration = Duration::from_secs(5);
@@ -28,6 +28,7 @@ pub struct Orders {
     /// With the least epoch that it may have.
     pub map: ServerMap,
     pub forgivable: Vec<(SlotId, Incarnation)>,
+    pub doubts: BTreeSet<SlotId>,
     /// The invalidators that should have records, each with the one to create if it has none.
     pub invalidators: BTreeMap<InvalidatorId, InvalidatorRecord>,
     /// The namespace has no resources left.
@@ -191,6 +192,9 @@ impl Follower {
             if mirror.publish(&ServerMap { epoch, term, ..orders.map }).await? {
                 info!(namespace = self.namespace, epoch, "published a server map");
             }
+        }
+        if mirror.doubts != orders.doubts {
+            mirror.doubt(&orders.doubts).await?;
         }
 
         for (slot, debtor) in orders

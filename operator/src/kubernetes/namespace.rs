@@ -17,7 +17,7 @@ use super::store::Store;
 use super::{Context, views};
 use crate::credentials::Credentials;
 use crate::decide::decide;
-use crate::derive::{chores, map};
+use crate::derive::{chores, doubts, map};
 use crate::etcd::{Follower, Orders};
 use crate::model::{Observed, PodState, Resources, now};
 use crate::nodes::{Chores, Prober};
@@ -146,6 +146,7 @@ fn orders(resources: &Resources, observed: &Observed) -> Orders {
     let mut orders = Orders {
         map: ServerMap { epoch: map::next_epoch(resources, observed.etcd.as_ref()), ..map::server_map(resources) },
         forgivable: chores::forgivable(resources, observed),
+        doubts: doubts(resources, observed),
         erase: resources.is_empty(),
         ..Orders::default()
     };

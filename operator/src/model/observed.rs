@@ -78,6 +78,22 @@ pub struct Health {
     pub refused: bool,
 }
 
+impl Health {
+    pub fn answered(self, probe: Probe, now: Timestamp) -> Self {
+        let same = self.probe.is_some_and(|last| last.identity == probe.identity);
+        Self {
+            probe: Some(probe),
+            answering_since: self.answering_since.filter(|_| same).or(Some(now)),
+            failures: 0,
+            refused: false,
+        }
+    }
+
+    pub fn failed(self, refused: bool) -> Self {
+        Self { answering_since: None, failures: self.failures.saturating_add(1), refused, ..self }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Rollout {
     pub ready: u32,

@@ -64,19 +64,15 @@ async fn watch(address: SocketAddr, shared: Arc<Mutex<Option<Health>>>, changed:
     let (mut health, mut connection) = (Health::default(), None);
     loop {
         let (before, asked) = (health, Instant::now());
-        match timeout(TIMEOUT, probe(address, connection.take())).await {
+        health = match timeout(TIMEOUT, probe(address, connection.take())).await {
             Ok(Ok((probe, kept))) => {
-                let same = health.probe.is_some_and(|last| last.identity == probe.identity);
-                let answering_since = health.answering_since.filter(|_| same).or_else(|| Some(now()));
-                (health, connection) =
-                    (Health { probe: Some(probe), answering_since, failures: 0, refused: false }, Some(kept));
+                connection = Some(kept);
+                health.answered(probe, now())
             }
             failure => {
-                let refused = matches!(failure, Ok(Err(error)) if error.kind() != io::ErrorKind::HostUnreachable);
-                health =
-                    Health { answering_since: None, failures: health.failures.saturating_add(1), refused, ..health };
+                health.failed(matches!(failure, Ok(Err(error)) if error.kind() != io::ErrorKind::HostUnreachable))
             }
-        }
+        };
         *shared.lock() = Some(health);
         if health.answering_since != before.answering_since || health.failures.min(3) != before.failures.min(3) {
             changed.notify_one();

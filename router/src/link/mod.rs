@@ -2,27 +2,78 @@
 //!
 //! Callers append requests to a buffer. The link's task runs after them, so it writes a whole turn's requests at once.
 
-mod dial;
+mod greet;
 mod mailbox;
+mod pace;
 mod pump;
+mod stamper;
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::io::Write;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
-use cistern_protocol::link::{self, Expect, Peer};
-use cistern_protocol::{Op, Outcome, Ttl};
+use cistern_protocol::link::{self, Expect, Peer, Receipt};
+use cistern_protocol::{Fault, Op, Ttl};
 
-use crate::serve::Worker;
-pub use dial::{dial, ping};
-pub use mailbox::{Answer, Loss, Mailbox};
+use crate::budget::Budget;
+use crate::counters::Counters;
+use crate::host::{Host, Moment};
+pub use greet::ask;
+pub use mailbox::{Answer, Loss, Mailbox, Reply};
+use stamper::Stamper;
+pub use stamper::{Terms, Tidings};
+
+/// What one thread's links share.
+pub struct Network {
+    pub host: Rc<dyn Host>,
+    pub budget: Rc<Budget>,
+    pub counters: Arc<Counters>,
+    pub timeout: Duration,
+    pub deadline: Duration,
+    pub tidings: Cell<Tidings>,
+    /// What each of a link's two buffers may keep between requests.
+    pub resting_bytes: Cell<usize>,
+}
 
 /// Where a link leads, and what must be there.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
     pub address: String,
     pub identity: Option<u64>,
+}
+
+/// The same for each of a thread's links to a slot, so that a new connection fences the last.
+pub struct Owner {
+    pub id: u64,
+    attempts: Cell<u64>,
+    /// The sequence in the hello of the last connection that opened, or 0.
+    pub opened: Cell<u64>,
+}
+
+impl Owner {
+    pub fn new() -> Rc<Self> {
+        Rc::new(Self { id: fastrand::u64(..), attempts: Cell::new(0), opened: Cell::new(0) })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Command<'a> {
+    Op(&'a [u8], &'a Op, &'a [u8]),
+    Flush(Ttl),
+    /// Closes another router's link, by its owner and sequence.
+    Fence(u64, u64),
+    /// Changes nothing, and always carries a stamp.
+    Ping,
+}
+
+/// A command that waits for the hello's answer, since how it is written depends on that.
+enum Early {
+    Op(Vec<u8>, Op, Vec<u8>),
+    Other(Command<'static>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,56 +87,43 @@ enum State {
     Closed,
 }
 
-/// An outcome and its value, owned.
-#[derive(Clone, Debug, Default)]
-pub struct Reply {
-    pub outcome: Outcome,
-    pub value: Vec<u8>,
-}
-
-impl<T: Into<Outcome>> From<T> for Reply {
-    fn from(outcome: T) -> Self {
-        Self { outcome: outcome.into(), value: Vec::new() }
-    }
-}
-
 struct Waiter {
-    mailbox: Rc<Mailbox>,
+    /// `None` for a stamp.
+    mailbox: Option<Rc<Mailbox>>,
     index: u32,
+    /// The length of the value that was sent.
+    size: u32,
     expect: Expect,
+    /// The link's task sets it, which saves a look at the clock for each request.
+    sent: Moment,
 }
 
-/// Each client has one bounded batch outstanding, which is what bounds these.
+/// Each client has one batch outstanding, and the budget bounds their sum, which is what bounds these.
 #[derive(Default)]
 struct Queue {
     out: Vec<u8>,
     waiting: VecDeque<Waiter>,
-    /// Requests made before the hello was answered. How they are written depends on what answers it.
-    early: Vec<(Rc<Mailbox>, u32, Command)>,
+    early: Vec<(Rc<Mailbox>, u32, Terms, Early)>,
+    /// `None` if the node takes no stamps.
+    stamper: Option<Stamper>,
     waker: Option<Waker>,
-}
-
-enum Command {
-    Op(Vec<u8>, Op, Vec<u8>),
-    Flush(Ttl),
 }
 
 pub struct Link {
     pub target: Target,
-    /// The same for each of a thread's links to a slot, so that a new one fences the last.
-    owner: u64,
-    worker: Rc<Worker>,
+    /// The node's answer to the last stamp.
+    pub heard: Cell<Receipt>,
+    owner: Rc<Owner>,
+    network: Rc<Network>,
     state: Cell<State>,
     peer: Cell<Peer>,
-    /// From the hello of the last connection that opened.
-    sequence: Cell<u64>,
     queue: RefCell<Queue>,
 }
 
 impl Link {
-    pub fn new(target: Target, owner: u64, worker: Rc<Worker>) -> Rc<Self> {
+    pub fn new(target: Target, owner: Rc<Owner>, network: Rc<Network>) -> Rc<Self> {
         let (state, peer) = (Cell::new(State::Idle), Cell::new(Peer::Cistern));
-        Rc::new(Self { target, owner, worker, state, peer, sequence: Cell::new(0), queue: RefCell::default() })
+        Rc::new(Self { target, heard: Cell::default(), owner, network, state, peer, queue: RefCell::default() })
     }
 
     /// Whether a request has a chance.
@@ -96,59 +134,80 @@ impl Link {
 
     /// Names the present connection, if there is one.
     pub fn connection(&self) -> Option<u64> {
-        (self.state.get() == State::Ready).then(|| self.sequence.get())
+        (self.state.get() == State::Ready).then(|| self.owner.opened.get())
     }
 
-    /// Queues a request. Its answer will come to `mailbox` at `index`.
+    /// Queues a command. Its answer will come to `mailbox` at `index`, where it must be expected.
     #[inline]
-    pub fn send(self: &Rc<Self>, key: &[u8], op: &Op, value: &[u8], mailbox: &Rc<Mailbox>, index: u32) {
-        mailbox.expect(index, !matches!(op, Op::Get(_)));
-        if self.state.get() == State::Ready {
-            self.write(key, op, value, mailbox.clone(), index);
-        } else {
-            self.defer(Command::Op(key.to_vec(), *op, value.to_vec()), mailbox, index);
+    pub fn send(self: &Rc<Self>, terms: Terms, command: Command<'_>, mailbox: &Rc<Mailbox>, index: u32) {
+        if self.state.get() != State::Ready {
+            return self.defer(terms, command, mailbox, index);
         }
-    }
-
-    #[inline]
-    fn write(&self, key: &[u8], op: &Op, value: &[u8], mailbox: Rc<Mailbox>, index: u32) {
-        let queue = &mut *self.queue.borrow_mut();
-        match link::write_request(&mut queue.out, self.peer.get(), key, op, value) {
-            Ok(expect) => queue.push(Waiter { mailbox, index, expect }),
+        let Queue { out, waiting, stamper, waker, .. } = &mut *self.queue.borrow_mut();
+        let waiter = |mailbox, size, expect| Waiter { mailbox, index, size, expect, sent: Moment::NEVER };
+        if let Some(stamper) = stamper {
+            if matches!(command, Command::Ping) {
+                stamper.forget();
+            }
+            if let Some(stamp) = stamper.stamp(terms, self.network.tidings.get()) {
+                write!(out, "{stamp}").expect("a Vec takes every write");
+                waiting.push_back(waiter(None, 0, Expect::Item));
+            }
+        }
+        let (written, size) = match command {
+            Command::Op(key, op, value) => (link::write_request(out, self.peer.get(), key, op, value), value.len()),
+            Command::Ping => (link::write_request(out, self.peer.get(), b"cistern:health", &Op::Inspect, &[]), 0),
+            Command::Flush(delay) => (Ok(link::write_flush(out, delay)), 0),
+            Command::Fence(..) if stamper.is_none() => (Err(Fault::Unsupported), 0),
+            Command::Fence(owner, sequence) => (Ok(link::write_fence(out, owner, sequence)), 0),
+        };
+        match written {
+            Ok(expect) => waiting.push_back(waiter(Some(mailbox.clone()), size as u32, expect)),
             Err(fault) => mailbox.deliver(index, &fault.into(), &[]),
         }
-    }
-
-    fn defer(self: &Rc<Self>, command: Command, mailbox: &Rc<Mailbox>, index: u32) {
-        match (self.state.get(), command) {
-            (State::Down | State::Closed, _) => mailbox.fail(index, Loss::Unsent),
-            (State::Ready, Command::Op(key, op, value)) => self.write(&key, &op, &value, mailbox.clone(), index),
-            (State::Ready, Command::Flush(delay)) => {
-                let queue = &mut *self.queue.borrow_mut();
-                let expect = link::write_flush(&mut queue.out, delay);
-                queue.push(Waiter { mailbox: mailbox.clone(), index, expect });
-            }
-            (state, command) => {
-                self.queue.borrow_mut().early.push((mailbox.clone(), index, command));
-                if state == State::Idle {
-                    self.state.set(State::Connecting);
-                    tokio::task::spawn_local(pump::run(self.clone()));
-                }
-            }
+        if let Some(waker) = waker.take() {
+            waker.wake();
         }
     }
 
-    pub async fn call(self: &Rc<Self>, key: &[u8], op: &Op, value: &[u8]) -> Result<Reply, Loss> {
-        let mailbox = Mailbox::for_one();
-        self.send(key, op, value, &mailbox, 0);
-        mailbox.only_answer().await
+    #[cold]
+    fn defer(self: &Rc<Self>, terms: Terms, command: Command<'_>, mailbox: &Rc<Mailbox>, index: u32) {
+        if !self.is_usable() {
+            return mailbox.fail(index, Loss::Unsent);
+        }
+        let early = match command {
+            Command::Op(key, op, value) => Early::Op(key.to_vec(), *op, value.to_vec()),
+            Command::Flush(delay) => Early::Other(Command::Flush(delay)),
+            Command::Fence(owner, sequence) => Early::Other(Command::Fence(owner, sequence)),
+            Command::Ping => Early::Other(Command::Ping),
+        };
+        self.queue.borrow_mut().early.push((mailbox.clone(), index, terms, early));
+        if self.state.replace(State::Connecting) == State::Idle {
+            self.network.host.spawn(Box::pin(pump::run(self.clone())));
+        }
     }
 
-    pub async fn flush(self: &Rc<Self>, delay: Ttl) -> Result<Reply, Loss> {
-        let mailbox = Mailbox::for_one();
-        mailbox.expect(0, true);
-        self.defer(Command::Flush(delay), &mailbox, 0);
-        mailbox.only_answer().await
+    /// Sends one command and waits. With `has_room`, memory has been set aside for the value.
+    pub async fn call(self: &Rc<Self>, terms: Terms, command: Command<'_>, has_room: bool) -> Result<Reply, Loss> {
+        let mailbox = Mailbox::new(&self.network.budget, 1);
+        let once = async || {
+            mailbox.expect(0, has_room || !matches!(command, Command::Op(_, Op::Get(_), _)));
+            self.send(terms, command, &mailbox, 0);
+            mailbox.only_answer().await
+        };
+        match once().await {
+            // A link that has been idle allows for much drift. The refusal came with the node's true time.
+            Err(Loss::Late) => once().await,
+            answer => answer,
+        }
+    }
+
+    /// Takes the node to have failed, and fails what is on the link.
+    pub fn give_up(&self) {
+        if matches!(self.state.get(), State::Connecting | State::Ready) {
+            self.network.counters.link_failures.add(1);
+            self.stop(State::Down);
+        }
     }
 
     /// Ends the link for good, and fails what is on it.
@@ -161,18 +220,10 @@ impl Link {
             self.state.set(state);
         }
         let queue = self.queue.take();
-        queue.waiting.into_iter().for_each(|waiter| waiter.mailbox.fail(waiter.index, Loss::Unanswered));
-        queue.early.into_iter().for_each(|(mailbox, index, _)| mailbox.fail(index, Loss::Unsent));
-        queue.waker.into_iter().for_each(Waker::wake);
-    }
-}
-
-impl Queue {
-    #[inline]
-    fn push(&mut self, waiter: Waiter) {
-        self.waiting.push_back(waiter);
-        if let Some(waker) = self.waker.take() {
-            waker.wake();
+        for Waiter { mailbox, index, .. } in queue.waiting {
+            mailbox.inspect(|mailbox| mailbox.fail(index, Loss::Unanswered));
         }
+        queue.early.into_iter().for_each(|(mailbox, index, ..)| mailbox.fail(index, Loss::Unsent));
+        queue.waker.into_iter().for_each(Waker::wake);
     }
 }

@@ -7,102 +7,145 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use cistern_protocol::Hello;
-use cistern_protocol::link::{self, Garbled};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio::time::{Instant, Sleep, sleep, timeout};
+use cistern_protocol::link::{self, Garbled, MORE, Receipt};
+use cistern_protocol::{Fault, Hello, MAX_LINE, Status};
+use cistern_servermap::timing::{RECONNECT, REST};
+use tokio::io::{AsyncReadExt, AsyncWrite};
 use tracing::{info, warn};
 
-use super::{Link, State, dial};
+use super::greet::{self, Opened};
+use super::pace::{Pace, Verdict};
+use super::{Command, Early, Link, Queue, Stamper, State};
+use crate::budget::Hold;
+use crate::host::{Moment, Stream, Timer};
+use crate::testing;
 
-const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LAST_RETRY: Duration = Duration::from_millis(400);
 /// The room that a read has, at the least. A thousand links then cost little, and a busy one grows its own.
 const READ_SIZE: usize = 4 << 10;
-/// What a link's buffers may keep between requests.
-const RESTING_BYTES: usize = 128 << 10;
+/// A node that takes no stamps does not say that a value is arriving, so each byte of one is given this long to.
+const NANOS_PER_BYTE: u64 = 1500;
 
 pub(super) async fn run(link: Rc<Link>) {
-    let (worker, address) = (&link.worker, &link.target.address);
-    let mut retry = FIRST_RETRY;
+    let (network, address) = (&link.network, &link.target.address);
+    let mut retry = RECONNECT[0];
     while link.state.get() != State::Closed {
-        let hello = Hello { version: link::VERSION, owner: link.owner, sequence: worker.next_sequence() };
-        let opened = timeout(worker.shared.tuning.timeout, dial::open(&worker.shared, &link.target, hello)).await;
-        let result = match opened.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
+        link.owner.attempts.update(|attempts| attempts + 1);
+        let hello = Hello { version: link::VERSION, owner: link.owner.id, sequence: link.owner.attempts.get() };
+        let opened = network.host.within(network.timeout, greet::open(&*network.host, &link.target, hello)).await;
+        let (result, mut pause) = match opened.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
             Ok(_) if link.state.get() == State::Closed => return,
-            Ok((stream, peer)) => {
-                if link.state.replace(State::Ready) == State::Down {
-                    info!(address, "a node answers again");
-                }
-                link.peer.set(peer);
-                link.sequence.set(hello.sequence);
-                let early = std::mem::take(&mut link.queue.borrow_mut().early);
-                early.into_iter().for_each(|(mailbox, index, command)| link.defer(command, &mailbox, index));
-                retry = FIRST_RETRY;
-                Pump::new(&link, stream).run().await
+            Ok(opened) => {
+                retry = RECONNECT[0];
+                let mut pump = Pump::start(&link, opened, hello);
+                (pump.run().await, pump.rest)
             }
-            Err(error) => Err(error),
+            Err(error) => (Err(error), Duration::ZERO),
         };
         match result {
             Ok(()) => return link.stop(State::Idle),
             Err(error) if link.is_usable() => {
                 warn!(address, %error, "a node has failed");
-                worker.counters().link_failures.add(1);
-                link.stop(State::Down);
+                link.give_up();
             }
             Err(_) => {}
         }
-        sleep(retry).await;
-        retry = (retry * 2).min(LAST_RETRY);
+        (pause, retry) = (pause.max(retry), (retry * 2).min(RECONNECT[1]));
+        network.host.sleep(pause).await;
     }
 }
 
-struct Pump<'a, S> {
+struct Pump<'a> {
     link: &'a Link,
-    stream: S,
+    stream: Box<dyn Stream>,
     input: Vec<u8>,
+    /// For a large reply that is on its way.
+    hold: Hold,
     written: usize,
-    /// When the node will have been silent for too long, if anything is waiting for it.
-    deadline: Option<Instant>,
+    /// `Some` while anything waits for the node.
+    pace: Option<Pace>,
+    timer: Box<dyn Timer>,
+    armed: Moment,
+    /// How long to leave the node alone after this connection.
+    rest: Duration,
 }
 
-impl<'a, S: AsyncRead + AsyncWrite + Unpin> Pump<'a, S> {
-    fn new(link: &'a Link, stream: S) -> Self {
-        Self { link, stream, input: Vec::new(), written: 0, deadline: None }
+/// What a turn's reads have brought.
+#[derive(Default)]
+struct Motion {
+    moved: bool,
+    /// When the last request that was answered was sent.
+    answered: Option<Moment>,
+}
+
+impl<'a> Pump<'a> {
+    fn start(link: &'a Rc<Link>, Opened { stream, peer, clock }: Opened, hello: Hello) -> Self {
+        let network = &link.network;
+        if link.state.replace(State::Ready) == State::Down {
+            info!(address = link.target.address, "a node answers again");
+        }
+        link.peer.set(peer);
+        link.owner.opened.set(hello.sequence);
+        link.queue.borrow_mut().stamper = clock.map(|clock| Stamper::new(clock, network.host.now(), network.deadline));
+        let early = std::mem::take(&mut link.queue.borrow_mut().early);
+        for (mailbox, index, terms, early) in &early {
+            let command = match early {
+                Early::Op(key, op, value) => Command::Op(key, op, value),
+                Early::Other(command) => *command,
+            };
+            link.send(*terms, command, mailbox, *index);
+        }
+        let (hold, timer) = (network.budget.hold(0), network.host.timer());
+        let (input, written, pace, armed, rest) = Default::default();
+        Self { link, stream, input, hold, written, pace, timer, armed, rest }
     }
 
     /// Ends without an error if the connection closes with nothing on it.
-    async fn run(mut self) -> io::Result<()> {
-        let mut timer = pin!(sleep(Duration::ZERO));
-        let ended = poll_fn(|context| self.poll(context, timer.as_mut())).await;
-        if self.link.queue.borrow().waiting.is_empty() { Ok(()) } else { ended }
+    async fn run(&mut self) -> io::Result<()> {
+        let ended = poll_fn(|context| self.poll(context)).await;
+        let idle = self.link.state.get() != State::Down && self.link.queue.borrow().waiting.is_empty();
+        if idle { Ok(()) } else { ended }
     }
 
-    fn poll(&mut self, context: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<io::Result<()>> {
-        if self.link.state.get() == State::Closed {
-            return Poll::Ready(Ok(()));
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.link.state.get() != State::Ready {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
-        let answered = self.read(context)?;
+        let motion = self.read(context)?;
         self.write(context)?;
-        let queue = &mut *self.link.queue.borrow_mut();
+        let (network, queue) = (&self.link.network, &mut *self.link.queue.borrow_mut());
         queue.waker.get_or_insert_with(|| context.waker().clone());
         if queue.waiting.is_empty() {
-            self.deadline = None;
+            self.pace = None;
             return Poll::Pending;
         }
-        let deadline = self
-            .deadline
-            .filter(|_| !answered)
-            .unwrap_or_else(|| Instant::now() + self.link.worker.shared.tuning.timeout);
-        self.deadline = Some(deadline);
-        // The timer is moved only when it fires, which spares a busy link a trip to the timer wheel for each request.
-        while timer.as_mut().poll(context).is_ready() {
-            if timer.deadline() >= deadline {
-                return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
-            }
-            timer.as_mut().reset(deadline);
+        let mut now = network.host.now();
+        let new = queue.waiting.iter_mut().rev().take_while(|waiter| waiter.sent == Moment::NEVER);
+        new.for_each(|waiter| waiter.sent = now);
+        let pace = self.pace.get_or_insert_with(|| Pace::new(network.timeout, network.deadline, now));
+        if motion.moved {
+            pace.note_motion(motion.answered, now);
         }
-        Poll::Pending
+        let oldest = &queue.waiting[0];
+        let sending =
+            Duration::from_nanos(if queue.stamper.is_none() { u64::from(oldest.size) * NANOS_PER_BYTE } else { 0 });
+        loop {
+            let due = match pace.judge(oldest.sent, sending, now) {
+                Verdict::Until(due) => due,
+                Verdict::Silent => return Poll::Ready(Err(io::ErrorKind::TimedOut.into())),
+                Verdict::TooSlow => {
+                    testing::reached("a node is too slow");
+                    network.counters.slow_links.add(1);
+                    self.rest = REST;
+                    return Poll::Ready(Err(io::Error::other("the node answers too slowly")));
+                }
+            };
+            // The timer is put off only once it has fired, which spares a busy link a trip to the timer wheel each turn.
+            if self.armed <= now || self.armed > due {
+                self.armed = due;
+            }
+            std::task::ready!(self.timer.poll_until(context, self.armed));
+            now = network.host.now().max(self.armed);
+        }
     }
 
     fn write(&mut self, context: &mut Context<'_>) -> io::Result<()> {
@@ -117,44 +160,65 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Pump<'a, S> {
             out.drain(..std::mem::take(&mut self.written));
         }
         if out.is_empty() {
-            out.shrink_to(RESTING_BYTES);
+            out.shrink_to(self.link.network.resting_bytes.get());
         }
         // A flush that is pending wakes this task again.
         let _ = Pin::new(&mut self.stream).poll_flush(context)?;
         Ok(())
     }
 
-    /// Reads and delivers all that has come. Returns whether any request was answered.
-    fn read(&mut self, context: &mut Context<'_>) -> io::Result<bool> {
-        let mut answered = false;
+    /// Reads and delivers all that has come.
+    fn read(&mut self, context: &mut Context<'_>) -> io::Result<Motion> {
+        let (mut motion, resting) = (Motion::default(), self.link.network.resting_bytes.get());
         loop {
             self.input.reserve(READ_SIZE);
             match pin!(self.stream.read_buf(&mut self.input)).poll(context)? {
-                Poll::Pending => return Ok(answered),
+                Poll::Pending => return Ok(motion),
                 Poll::Ready(0) => return Err(io::Error::other("the node closed the connection")),
-                Poll::Ready(_) => {}
+                Poll::Ready(_) => motion.moved = true,
             }
             let filled = self.input.len() == self.input.capacity();
-            answered |= self.deliver().map_err(|Garbled| io::Error::other("the node sent what is no reply"))?;
-            if filled && self.input.capacity() < RESTING_BYTES {
+            self.deliver(&mut motion).map_err(|Garbled| io::Error::other("the node sent what is no reply"))?;
+            if filled && self.input.capacity() < resting {
                 self.input.reserve(self.input.capacity() * 2);
             } else if self.input.is_empty() {
-                self.input.shrink_to(RESTING_BYTES * 2);
+                self.input.shrink_to(resting * 2);
             }
+            self.hold.set(self.input.capacity().saturating_sub(resting * 2));
         }
     }
 
-    fn deliver(&mut self) -> Result<bool, Garbled> {
-        let waiting = &mut self.link.queue.borrow_mut().waiting;
+    fn deliver(&mut self, motion: &mut Motion) -> Result<(), Garbled> {
+        let Queue { waiting, stamper, .. } = &mut *self.link.queue.borrow_mut();
         let mut taken = 0;
-        while taken < self.input.len() {
+        while let rest @ [_, ..] = &self.input[taken..] {
+            if rest.starts_with(MORE) {
+                testing::reached("a node says that a request is arriving");
+                taken += MORE.len();
+                continue;
+            }
             let waiter = waiting.front().ok_or(Garbled)?;
-            let Some(reply) = link::parse_reply(&self.input[taken..], waiter.expect)? else { break };
-            waiter.mailbox.deliver(waiter.index, &reply.outcome, reply.value);
-            waiting.pop_front();
-            taken += reply.length;
+            if let Some(mailbox) = &waiter.mailbox {
+                let Some(reply) = link::parse_reply(rest, waiter.expect)? else { break };
+                if reply.outcome.status == Status::Failed(Fault::Late) {
+                    testing::reached("a node refuses a late request");
+                    stamper.iter_mut().for_each(Stamper::forget);
+                }
+                mailbox.receive(waiter.index, &reply.outcome, reply.value);
+                taken += reply.length;
+            } else if let Some(end) = rest.iter().position(|byte| *byte == b'\n') {
+                let receipt = Receipt::parse(&rest[..end]).ok_or(Garbled)?;
+                stamper.iter_mut().for_each(|stamper| stamper.note_clock(receipt.clock, self.link.network.host.now()));
+                self.link.heard.set(receipt);
+                taken += end + 1;
+            } else if rest.len() > MAX_LINE {
+                return Err(Garbled);
+            } else {
+                break;
+            }
+            motion.answered = waiting.pop_front().map(|waiter| waiter.sent);
         }
         self.input.drain(..taken);
-        Ok(taken > 0)
+        Ok(())
     }
 }

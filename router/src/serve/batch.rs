@@ -3,25 +3,28 @@
 //! All that can go straight to one node are sent first, with no allocation. The rest, and any that failed, then go
 //! through `ops`: one after another for each key, and side by side across keys. Replies leave in the client's order.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use cistern_protocol::{Control, Decoder, Fault, Message, Op, Outcome, Request, Status, Style, encode};
 use cistern_servermap::hash::routing_hash;
 use futures::StreamExt;
 
-use super::Worker;
-use crate::link::{Answer, Link, Loss, Mailbox, Reply};
-use crate::metrics::Counters;
-use crate::ops::{self, Origin};
-use crate::route::{Audience, Slot};
+use super::window::SMALLEST;
+use crate::core::ops::{Origin, is_conditional, is_news};
+use crate::core::route::{Routes, Slot, without_prefix};
+use crate::counters::Counters;
+use crate::link::{Answer, Command, Loss, Mailbox, Reply};
 
-/// How many keys of a batch are in `ops` at one time.
+/// How many keys of a batch are in `ops` at one time, if memory is not short, and about what each takes there.
 const CONCURRENCY: usize = 256;
+const BYTES_IN_OPS: usize = 12 << 10;
 
 #[derive(Default)]
 pub struct Batch<'a> {
     entries: Vec<Entry<'a>>,
+    /// Some request is a write.
+    writes: bool,
 }
 
 struct Entry<'a> {
@@ -43,6 +46,8 @@ pub enum Rendered<'a> {
     UpToDeferred,
     /// All but this last command.
     Control(Control<'a>, Style<'a>),
+    /// A request with no reply has failed, which only closing the connection can tell.
+    Failed,
     Close,
 }
 
@@ -65,16 +70,37 @@ impl<'a> Batch<'a> {
         self.entries.len()
     }
 
-    /// Waits for the router's verdict on whether it may run this batch.
-    pub async fn may_run(&self, worker: &Rc<Worker>) -> bool {
-        let writes = |entry: &Entry| matches!(&entry.message, Message::Request(request) if ops::is_news(&request.op));
-        if self.entries.iter().any(writes) { worker.may_write().await } else { worker.may_serve().await }
+    /// The memory that it keeps.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.entries.capacity() * size_of::<Entry>()
+    }
+
+    fn requests(&self) -> impl Iterator<Item = (usize, &Request<'a>)> {
+        self.entries.iter().enumerate().filter_map(|(index, entry)| match &entry.message {
+            Message::Request(request) => Some((index, request)),
+            _ => None,
+        })
+    }
+
+    #[inline]
+    pub fn has_blind_write(&self) -> bool {
+        self.writes && self.requests().any(|(_, request)| request.op.is_write() && request.style.is_quiet())
+    }
+
+    /// For a connection that can no longer be answered. Reads are of no use then. A client that waits for the answer to
+    /// an `incr` or an `add` will see the connection end and may send it again, so it must not have run here.
+    pub fn drop_unanswerable(&mut self) {
+        self.entries.retain(|entry| match &entry.message {
+            Message::Request(Request { op, style, .. }) => op.is_write() && (style.is_quiet() || !is_conditional(op)),
+            _ => true,
+        });
     }
 
     /// An empty batch for other input, which keeps this one's allocation.
     pub fn reuse<'b>(mut self) -> Batch<'b> {
         self.entries.clear();
-        Batch { entries: self.entries.into_iter().map(|_| unreachable!("the batch is empty")).collect() }
+        Batch { entries: self.entries.into_iter().map(|_| unreachable!("the batch is empty")).collect(), writes: false }
     }
 
     /// Decodes up to `window` messages, and returns the bytes that they took.
@@ -87,11 +113,12 @@ impl<'a> Batch<'a> {
             let Some((message, length)) = decoder.next(&input[taken..]) else { break };
             let mut hash = 0;
             if let Message::Request(request) = &message {
-                hash = routing_hash(crate::route::without_prefix(&request.key));
+                hash = routing_hash(without_prefix(&request.key));
                 if request.op.is_write() && read.may_have(hash) {
                     *decoder = before;
                     break;
                 }
+                self.writes |= request.op.is_write();
                 if matches!(request.op, Op::Get(_) | Op::Inspect) {
                     read.insert(hash);
                 }
@@ -107,10 +134,16 @@ impl<'a> Batch<'a> {
     }
 
     /// Gets every request an answer in `mailbox`. Returns whether the batch met congestion.
-    pub async fn execute(&mut self, origin: Origin<'_>, mailbox: &Rc<Mailbox>, trusted: bool) -> bool {
+    pub async fn execute(&mut self, origin: Origin<'_>, mailbox: &Rc<Mailbox>) -> bool {
         mailbox.reset(self.entries.len());
-        self.send_direct(origin, mailbox, trusted);
-        mailbox.gathered().await;
+        if origin.engine.trusts_map(origin.began) {
+            let routes = origin.engine.routes();
+            self.send_direct(origin, &routes, mailbox);
+            mailbox.gathered().await;
+            if self.writes {
+                self.follow_up(origin, routes, mailbox).await;
+            }
+        }
 
         let (mut congested, mut unfinished) = (false, Vec::new());
         for (index, (entry, answer)) in self.entries.iter().zip(&mailbox.contents().answers).enumerate() {
@@ -129,82 +162,91 @@ impl<'a> Batch<'a> {
             Box::pin(self.finish(unfinished, origin, mailbox)).await;
             congested |= mailbox.contents().answers.iter().any(|answer| matches!(answer, Answer::Deferred { .. }));
         }
+        if self.writes && !origin.siblings.are_told() {
+            Box::pin(origin.siblings.await_briefly(origin.engine)).await;
+        }
         congested
     }
 
-    /// The writes that are about to be acknowledged, by index and key.
-    pub fn writes(&self, mailbox: &Mailbox) -> Vec<(u32, &[u8])> {
-        let contents = mailbox.contents();
-        let answered = (0..).zip(&self.entries).zip(&contents.answers);
-        let writes = answered.filter_map(|((index, entry), answer)| match (&entry.message, answer) {
-            (_, Answer::Got(Outcome { status: Status::Failed(fault), .. }, _)) if fault.breaks_noreply() => None,
-            (Message::Request(Request { key, op, .. }), _) if ops::is_news(op) => Some((index, &**key)),
-            _ => None,
-        });
-        writes.collect()
-    }
-
-    fn send_direct(&mut self, origin: Origin<'_>, mailbox: &Rc<Mailbox>, trusted: bool) {
-        let (batch, mut nodes) = (origin.worker.next_sequence(), 0);
+    fn send_direct(&mut self, origin: Origin<'_>, routes: &Routes, mailbox: &Rc<Mailbox>) {
+        let (engine, home, mut nodes) = (origin.engine, routes.cluster_named(origin.cluster), 0);
+        let terms = engine.terms(routes, engine.deadline(origin.began));
         // A request must not overtake an earlier one for its key that has been left to `ops`.
         let mut held_back = Filter::default();
         for (index, entry) in (0..).zip(&mut self.entries) {
             let Message::Request(request) = &entry.message else { continue };
-            if !trusted {
-                let refusal = ops::refusal(&request.op, Fault::Isolated);
-                mailbox.expect(index, true);
-                mailbox.deliver(index, &refusal.outcome, &[]);
-                continue;
-            }
-            let Some(direct) = direct(origin, request, entry.hash).filter(|_| !held_back.may_have(entry.hash)) else {
+            let Some(direct) =
+                origin.direct(routes, home, request, entry.hash).filter(|_| !held_back.may_have(entry.hash))
+            else {
                 held_back.insert(entry.hash);
                 continue;
             };
-            direct.link.send(direct.key, &request.op, request.value, mailbox, index);
-            nodes += u64::from(direct.slot.last_batch.replace(batch) != batch);
+            mailbox.expect(index, !matches!(request.op, Op::Get(_)));
+            direct.link.send(terms, Command::Op(direct.key, &request.op, request.value), mailbox, index);
+            nodes += u64::from(direct.slot.last_batch.replace(origin.began) != origin.began);
             entry.miss_goes_on = direct.miss_goes_on;
             if request.op.is_write() {
                 entry.sent_to = Some(direct.slot.clone());
             }
         }
         if nodes > 0 {
-            origin.worker.counters().fan_out.record(nodes);
+            engine.counters().fan_out.record(nodes);
+        }
+    }
+
+    /// Does what is left of the writes that a node has answered. It drops the routes, which would hold up the next map.
+    async fn follow_up(&self, origin: Origin<'_>, routes: Rc<Routes>, mailbox: &Mailbox) {
+        let (slow, mut done) = (origin.is_slow(), Vec::new());
+        for (index, request) in self.requests().filter(|(_, request)| is_news(&request.op)) {
+            if let Answer::Got(outcome, _) = mailbox.contents().answers[index] {
+                origin.tell_siblings(&routes, &request.key, &request.op, outcome.status);
+                done.extend(slow.then_some((index as u32, &*request.key)));
+            }
+        }
+        let make_good = async |(index, key)| {
+            if let Err(fault) = origin.make_good(routes.clone(), key).await {
+                mailbox.expect(index, true);
+                mailbox.deliver(index, &fault.into(), &[]);
+            }
+        };
+        if slow {
+            Box::pin(futures::stream::iter(done).for_each_concurrent(CONCURRENCY, make_good)).await;
         }
     }
 
     /// Runs requests through `ops`. Each comes with whether its first attempt may have reached a node.
     async fn finish(&self, unfinished: Vec<(usize, bool)>, origin: Origin<'_>, mailbox: &Mailbox) {
-        let mut by_key = HashMap::<u64, Vec<_>>::new();
+        let mut by_key = BTreeMap::<u64, Vec<_>>::new();
         for (index, unanswered) in unfinished {
             by_key.entry(self.entries[index].hash).or_default().push((index, unanswered));
         }
         let run_in_order = async |requests: Vec<(usize, bool)>| {
             for (index, unanswered) in requests {
-                let Entry { message: Message::Request(Request { key, op, value, .. }), sent_to, .. } =
+                let Entry { message: Message::Request(Request { key, op, value, style }), sent_to, .. } =
                     &self.entries[index]
                 else {
                     continue;
                 };
-                let reply = match sent_to.as_ref().filter(|_| unanswered) {
-                    Some(slot) => origin.resume(slot, key, op, value).await,
-                    None => origin.run(key, op, value).await,
-                };
+                // A client that expects no answer may hang up at once, and still means its write.
+                let origin =
+                    if style.is_quiet() && op.is_write() { Origin { hung_up: &|| false, ..origin } } else { origin };
+                let reply = origin.run(key, op, value, sent_to.as_ref().filter(|_| unanswered)).await;
                 mailbox.expect(index as u32, !matches!(op, Op::Get(_)));
                 mailbox.deliver(index as u32, &reply.outcome, &reply.value);
             }
         };
-        futures::stream::iter(by_key.into_values()).for_each_concurrent(CONCURRENCY, run_in_order).await;
+        let budget = &origin.engine.budget;
+        let concurrency = if budget.is_roomy() { CONCURRENCY } else { SMALLEST }.min(by_key.len());
+        let _hold = budget.hold(concurrency * BYTES_IN_OPS);
+        futures::stream::iter(by_key.into_values()).for_each_concurrent(concurrency, run_in_order).await;
     }
 
     pub async fn fetch_deferred(&mut self, index: usize, origin: Origin<'_>, mailbox: &Mailbox) {
-        let entry = &mut self.entries[index];
-        if let Message::Request(request) = &entry.message {
-            let mut reply = origin.run(&request.key, &request.op, request.value).await;
+        let (entry, answer) = (&mut self.entries[index], mailbox.contents().answers[index].clone());
+        if let (Message::Request(request), Answer::Deferred { size, lease }) = (&entry.message, answer) {
+            let mut reply = origin.fetch_deferred(&request.key, &request.op, size).await;
             let outcome = &mut reply.outcome;
-            if let Answer::Deferred { lease: Some(token) } = mailbox.contents().answers[index]
-                && outcome.waiting
-                && outcome.cas == token
-            {
+            if outcome.waiting && lease == Some(outcome.cas) {
                 (outcome.won, outcome.waiting) = (true, false);
             }
             entry.late = Some(Box::new(reply));
@@ -221,21 +263,32 @@ impl<'a> Batch<'a> {
         counters: &Counters,
     ) -> Rendered<'a> {
         let contents = mailbox.contents();
-        for (entry, answer) in self.entries.iter_mut().zip(&contents.answers).skip(*next) {
+        for entry in &mut self.entries[*next..] {
+            let answer = &contents.answers[*next];
             match &entry.message {
                 Message::Request(request) => {
                     let late = entry.late.take();
                     let (outcome, value) = match (answer, &late) {
-                        (Answer::Got(outcome, range), _) => (outcome, &contents.values[range.clone()]),
+                        (Answer::Got(outcome, range), _) => {
+                            (outcome, contents.values.get(range.clone()).unwrap_or_default())
+                        }
                         (_, Some(reply)) => (&reply.outcome, &reply.value[..]),
-                        (_, None) => return Rendered::UpToDeferred,
+                        (_, None) => {
+                            let has_value =
+                                |answer: &Answer| matches!(answer, Answer::Got(_, range) if !range.is_empty());
+                            if !contents.answers[*next..].iter().any(has_value) {
+                                drop(contents);
+                                mailbox.drop_values();
+                            }
+                            return Rendered::UpToDeferred;
+                        }
                     };
                     count(counters, &request.op, outcome);
                     let fault = if let Status::Failed(fault) = outcome.status { Some(fault) } else { None };
                     if matches!(request.style, Style::Text { noreply: true, .. })
                         && fault.is_some_and(Fault::breaks_noreply)
                     {
-                        return Rendered::Close;
+                        return Rendered::Failed;
                     }
                     if !*muted {
                         encode::reply(out, request, outcome, value);
@@ -253,37 +306,6 @@ impl<'a> Batch<'a> {
         }
         Rendered::All
     }
-}
-
-struct Direct<'a> {
-    link: Rc<Link>,
-    slot: &'a Rc<Slot>,
-    key: &'a [u8],
-    miss_goes_on: bool,
-}
-
-/// Where a request can be sent with nothing else to do first.
-#[inline]
-fn direct<'a>(origin: Origin<'a>, request: &'a Request<'_>, hash: u64) -> Option<Direct<'a>> {
-    let Ok((Audience::One(cluster), key)) = origin.routes.address(origin.home, &request.key) else { return None };
-    let (pool, slot, more) = match (origin.routes.sole_slot(cluster, key, hash), &request.op) {
-        (Some((pool, slot)), _) => (pool, slot, false),
-        (None, Op::Get(get)) if !request.op.is_write() && ops::is_simple(get) => {
-            let path = origin.routes.path(cluster, key, hash);
-            let share = path.serving?;
-            let slot = share.copy_for(origin.client);
-            let more = path.is_copying() || !Rc::ptr_eq(slot, share.primary());
-            (!(more && get.leases())).then_some((share.pool, slot, more))?
-        }
-        (None, _) => return None,
-    };
-    let transparent = pool.lease_wait.is_some();
-    let settles_a_miss = transparent && matches!(request.op, Op::Store(_) | Op::Count(_)) && !origin.leases.is_empty();
-    if settles_a_miss || !pool.fits(key, request.value) {
-        return None;
-    }
-    let miss_goes_on = more || (transparent && matches!(&request.op, Op::Get(get) if ops::takes_lease(get)));
-    Some(Direct { link: slot.serving()?, slot, key, miss_goes_on })
 }
 
 #[inline]

@@ -1,4 +1,7 @@
 //! One client connection: read, run a batch, write, and again. Nothing is read while replies wait for the client.
+//!
+//! To end one, the router closes its own side first. A client that reads will see that, but one that sends `noreply`
+//! does not read, so what still comes is run. Then the connection is reset, which fails the client's next send.
 
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
@@ -6,42 +9,40 @@ use std::io;
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use cistern_protocol::{Control, Decoder, Fault, Style, encode};
-use futures::future::join_all;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
-use tracing::debug;
+use cistern_protocol::{Control, Decoder, Style, encode};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::Worker;
-use super::accept::Arrival;
 use super::batch::{Batch, Rendered};
-use super::window::Window;
+use super::buffers::Account;
+use super::window::{SMALLEST, Window};
+use crate::budget::Budget;
+use crate::core::Engine;
+use crate::core::ops::{Leases, Origin, Siblings};
+use crate::core::route::Client;
+use crate::host::{Moment, Stream};
 use crate::link::Mailbox;
-use crate::ops::{self, Leases, Origin};
-use crate::route::{Client, Routes};
-use crate::security::{ENTRY_TIME, await_password};
-use crate::shared::Stage;
+use crate::testing::{self, Flaw};
 
-/// A read has at least this much room, and more each time that it fills what it had.
-const READ_SIZE: usize = 2 << 10;
-const LARGEST_READ: usize = 128 << 10;
-/// Closing with input unread would reset the connection and lose the last replies, so it is drained for this long.
-const LINGER: Duration = Duration::from_millis(500);
-/// A batch that takes longer may have been overtaken by the map: a slot stays down for a second before its rank
-/// changes, and a map is trusted for all of that but this.
-const PROMPT: Duration = Duration::from_millis(100);
+/// After the router has closed its side, it reads until the client has been quiet for the first of these, and for the
+/// second at most. A client that is being told of a failure gets less time, so that it hears sooner.
+const LINGER: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
+const LINGER_AFTER_FAILURE: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(100)];
+
+/// A client's connection.
+pub trait Visitor: Stream {
+    /// Whether the client has closed its side, or reset the connection.
+    fn has_hung_up(&self) -> bool;
+
+    /// Makes dropping the stream reset the connection.
+    fn reset_on_close(&self);
+}
 
 /// Tells a connection to close between two requests.
 pub struct Doorbell {
-    /// The cluster that it is a guest of, if it is one.
-    pub host: Option<String>,
-    dismissed: Cell<bool>,
-    waker: OnceCell<Waker>,
+    pub dismissed: Cell<bool>,
+    pub waker: OnceCell<Waker>,
 }
 
 impl Doorbell {
@@ -51,234 +52,241 @@ impl Doorbell {
     }
 }
 
-struct Connection<S> {
-    worker: Rc<Worker>,
+/// Why a connection stops taking requests as usual.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ending {
+    /// The client has closed its side, or has lingered for long enough.
+    Finished,
+    Dismissed,
+    /// A request that has no reply has failed.
+    Failed,
+    /// The client has asked to close, or has sent what cannot be read.
+    Quit,
+}
+
+pub struct Connection<'a, S> {
+    engine: &'a Rc<Engine>,
     stream: S,
     cluster: String,
     client: Client,
     decoder: Decoder,
     window: Window,
     leases: Leases,
+    siblings: Siblings,
     mailbox: Rc<Mailbox>,
     doorbell: Rc<Doorbell>,
+    account: Account<'a>,
     out: Vec<u8>,
     /// A key of the multi-get under way has failed, and the error has taken the place of the rest.
     muted: bool,
+    /// The client has sent a write that it expects no answer to.
+    sends_blind: bool,
+    /// Once the router has closed its side: how long to wait for more, and until when at most.
+    lingering: Option<(Duration, Moment)>,
 }
 
-pub async fn serve(worker: Rc<Worker>, mut arrival: Arrival) {
-    let id = worker.next_sequence();
-    // A Service lags behind the map, so a guest may arrive after the others have been sent home.
-    let uninvited =
-        arrival.guest && worker.routes().map.cluster(&arrival.cluster).is_none_or(|host| host.guests.is_empty());
-    let dismissed = Cell::new(uninvited || worker.stage() >= Stage::Draining);
-    let doorbell =
-        Rc::new(Doorbell { host: arrival.guest.then(|| arrival.cluster.clone()), dismissed, waker: OnceCell::new() });
-    worker.doorbells.borrow_mut().insert(id, doorbell.clone());
-    worker.counters().connections.add(1);
-    let served = async {
-        let stream = TcpStream::from_std(arrival.stream.take().expect("an arrival has a stream"))?;
-        stream.set_nodelay(true)?;
-        // A client on a dead machine never closes its connections.
-        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
-        let client = Client::new(stream.peer_addr()?.ip(), worker.shared.incarnation, id as u32);
-        let cluster = arrival.cluster.clone();
-        let Some(config) = &worker.shared.security.client_tls else {
-            return Connection::new(&worker, stream, cluster, client, doorbell).run().await;
-        };
-        // Boxed, so that a plaintext connection's task has no room set aside for TLS.
-        Box::pin(async {
-            let stream = timeout(ENTRY_TIME, TlsAcceptor::from(config.current()).accept(stream)).await??;
-            Connection::new(&worker, stream, cluster, client, doorbell).run().await
-        })
-        .await
-    };
-    if let Err(error) = served.await {
-        debug!(%error, "a client's connection failed");
-    }
-    worker.doorbells.borrow_mut().remove(&id);
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
-    fn new(worker: &Rc<Worker>, stream: S, cluster: String, client: Client, doorbell: Rc<Doorbell>) -> Self {
+impl<'a, S: Visitor> Connection<'a, S> {
+    pub fn new(
+        engine: &'a Rc<Engine>,
+        resting: &Rc<Budget>,
+        stream: S,
+        cluster: String,
+        client: Client,
+        doorbell: Rc<Doorbell>,
+    ) -> Self {
         Self {
-            worker: worker.clone(),
+            engine,
             stream,
             cluster,
             client,
-            decoder: Decoder::new(worker.routes().item_limit),
-            window: Window::new(worker.shared.tuning.max_window.into()),
+            decoder: Decoder::new(engine.routes().item_limit),
+            window: Window::new(engine.board.settings.max_window),
             leases: Leases::default(),
-            mailbox: Rc::default(),
+            siblings: Siblings::default(),
+            mailbox: Mailbox::new(&engine.budget, 0),
             doorbell,
+            account: Account::new(engine, resting),
             out: Vec::new(),
             muted: false,
+            sends_blind: false,
+            lingering: None,
         }
     }
 
-    async fn run(mut self) -> io::Result<()> {
-        let result = self.exchange().await;
+    pub async fn run(mut self, mut input: Vec<u8>) -> io::Result<()> {
+        let ending = self.exchange(&mut input).await;
         if !self.leases.is_empty() {
-            let routes = self.worker.routes();
-            Box::pin(self.origin(&routes).release_leases()).await;
+            Box::pin(self.origin(self.engine.host.now(), &|| false).release_leases()).await;
         }
-        result?;
+        Box::pin(self.part(ending?, input)).await
+    }
+
+    async fn part(&mut self, ending: Ending, mut input: Vec<u8>) -> io::Result<()> {
+        let host = &self.engine.host;
         // Over TLS this writes, and a client that does not read must not be waited for.
-        timeout(LINGER, self.stream.shutdown()).await??;
-        let mut sink = tokio::io::sink();
-        timeout(LINGER, Box::pin(tokio::io::copy(&mut self.stream, &mut sink))).await.unwrap_or(Ok(0)).map(drop)
+        host.within(LINGER[0], self.stream.shutdown()).await.unwrap_or(Ok(()))?;
+        if matches!(ending, Ending::Finished | Ending::Quit) || testing::has(Flaw::DiscardAtDrain) {
+            // Closing with input unread would reset the connection and lose the last replies.
+            return host
+                .within(LINGER[0], tokio::io::copy(&mut self.stream, &mut tokio::io::sink()))
+                .await
+                .unwrap_or(Ok(0))
+                .map(drop);
+        }
+        let [quiet, longest] = if ending == Ending::Failed { LINGER_AFTER_FAILURE } else { LINGER };
+        self.lingering = Some((quiet, host.now() + longest));
+        while self.exchange(&mut input).await? == Ending::Failed {}
+        if self.sends_blind {
+            self.stream.reset_on_close();
+        }
+        Ok(())
     }
 
-    fn origin<'a>(&'a self, routes: &'a Routes) -> Origin<'a> {
-        Origin {
-            worker: &self.worker,
-            routes,
-            home: routes.cluster_named(&self.cluster),
-            client: self.client,
-            leases: &self.leases,
-        }
+    fn origin<'b>(&'b self, began: Moment, hung_up: &'b dyn Fn() -> bool) -> Origin<'b> {
+        let Self { engine, cluster, client, leases, siblings, .. } = self;
+        Origin { engine, cluster, client: *client, leases, siblings, began, hung_up }
     }
 
-    async fn exchange(&mut self) -> io::Result<()> {
-        let mut input = Vec::new();
-        if let Some(passwords) = &self.worker.shared.security.passwords {
-            let Some(rest) = Box::pin(await_password(&mut self.stream, passwords)).await? else { return Ok(()) };
-            input = rest;
-        }
-        let mut read_ahead = !input.is_empty();
+    async fn exchange(&mut self, input: &mut Vec<u8>) -> io::Result<Ending> {
         let mut spare = Batch::default();
-        while std::mem::take(&mut read_ahead) || self.read(&mut input).await? {
-            let mut taken = 0;
-            while taken < input.len() {
+        loop {
+            let (mut taken, mut ending, was_filled) = (0, None, input.len() == input.capacity());
+            while taken < input.len() && ending.is_none() {
                 let mut batch = spare.reuse();
                 self.client.turn = self.client.turn.wrapping_add(self.decoder.between_commands().into());
-                self.decoder.set_item_limit(self.worker.routes().item_limit);
-                let length = batch.fill(&mut self.decoder, &input[taken..], self.window.size());
-                let open = length == 0 || self.answer(&mut batch).await?;
+                self.decoder.set_item_limit(self.engine.routes().item_limit);
+                let window =
+                    if self.engine.budget.admits(0) { self.window.size() } else { SMALLEST.min(self.window.size()) };
+                let length = batch.fill(&mut self.decoder, &input[taken..], window);
+                if length > 0 {
+                    ending = self.answer(&mut batch, input.capacity() + length).await?;
+                }
                 spare = batch.reuse();
                 taken += length;
-                if !open {
-                    return Ok(());
-                } else if length == 0 {
+                if length == 0 {
                     break;
                 }
             }
             input.drain(..taken);
-            if input.is_empty() {
-                input.shrink_to(LARGEST_READ);
-                if self.doorbell.dismissed.get() && self.decoder.between_commands() {
-                    break;
+            let resting = input.is_empty() && self.decoder.between_commands();
+            let bytes = input.capacity() + spare.bytes() + self.out.capacity() + self.mailbox.resting_bytes();
+            if input.is_empty() && !self.account.rest(bytes) {
+                (*input, spare, self.out) = Default::default();
+                self.mailbox = Mailbox::new(&self.engine.budget, 0);
+            }
+            if ending.is_none() && taken > 0 && resting && self.doorbell.dismissed.get() && self.lingering.is_none() {
+                ending = Some(Ending::Dismissed);
+            }
+            if let Some(ending) = ending {
+                return Ok(ending);
+            }
+            let longest = if input.is_empty() { 0 } else { self.decoder.longest_command(input.len()) };
+            if !self.account.extend(input, longest, was_filled && input.capacity() > 0).await {
+                self.out.extend_from_slice(b"SERVER_ERROR out of memory reading request\r\n");
+                return self.flush(0).await.map(|()| Ending::Quit);
+            }
+            if let Some(ending) = self.read(input, resting).await? {
+                return Ok(ending);
+            }
+        }
+    }
+
+    /// Reads more, unless the client has finished, or has been dismissed and is `resting` between requests.
+    async fn read(&mut self, input: &mut Vec<u8>, resting: bool) -> io::Result<Option<Ending>> {
+        let Self { engine, stream, doorbell, account, lingering, .. } = self;
+        let read = account.await_client(poll_fn(|context| {
+            doorbell.waker.get_or_init(|| context.waker().clone());
+            match pin!(stream.read_buf(input)).poll(context) {
+                Poll::Pending if resting && doorbell.dismissed.get() && lingering.is_none() => {
+                    Poll::Ready(Ok(Some(Ending::Dismissed)))
                 }
+                polled => polled.map_ok(|length| (length == 0).then_some(Ending::Finished)),
+            }
+        }));
+        match *lingering {
+            None => read.await,
+            Some((quiet, end)) => {
+                let limit = (engine.host.now() + quiet).min(end);
+                Box::pin(engine.host.until(limit, read)).await.unwrap_or(Ok(Some(Ending::Finished)))
             }
         }
-        Ok(())
     }
 
-    /// Reads more. Returns false if the client has finished, or has been dismissed and has nothing under way.
-    async fn read(&mut self, input: &mut Vec<u8>) -> io::Result<bool> {
-        let resting = input.is_empty() && self.decoder.between_commands();
-        input.reserve(READ_SIZE);
-        let length = poll_fn(|context| {
-            self.doorbell.waker.get_or_init(|| context.waker().clone());
-            match pin!(self.stream.read_buf(input)).poll(context) {
-                Poll::Pending if resting && self.doorbell.dismissed.get() => Poll::Ready(Ok(0)),
-                polled => polled,
-            }
-        })
-        .await?;
-        if input.len() == input.capacity() && input.len() < LARGEST_READ {
-            input.reserve(input.len());
+    /// Runs a batch and sends its replies. `input` is the memory that its requests take.
+    async fn answer(&mut self, batch: &mut Batch<'_>, input: usize) -> io::Result<Option<Ending>> {
+        let (engine, began) = (self.engine, self.engine.host.now());
+        if self.lingering.is_some() {
+            testing::reached("a request is run after the router has closed its side");
+            batch.drop_unanswerable();
         }
-        Ok(length > 0)
-    }
-
-    /// Runs a batch and sends its replies. Returns whether the connection stays open.
-    async fn answer(&mut self, batch: &mut Batch<'_>) -> io::Result<bool> {
-        let started = Instant::now();
-        let trusted = self.worker.trusts_map(started) || Box::pin(batch.may_run(&self.worker)).await;
-        let routes = self.worker.routes();
-        let congested = batch.execute(self.origin(&routes), &self.mailbox, trusted).await;
-        let took = started.elapsed();
-        // Either way the routes go, since a client that is slow to read must not hold up the next map.
-        if took > PROMPT {
-            Box::pin(self.chase_map(batch, routes)).await;
-        } else {
-            drop(routes);
-        }
+        self.sends_blind = self.sends_blind || batch.has_blind_write();
+        let held = input + batch.bytes() + self.mailbox.resting_bytes();
+        self.account.charge(held);
+        let congested = batch.execute(self.origin(began, &|| self.stream.has_hung_up()), &self.mailbox).await;
         self.window.adjust(batch.len(), congested);
-        self.worker.counters().latency.record(took.as_micros() as u64);
+        engine.counters().latency.record((engine.host.now() - began).as_micros() as u64);
 
         let mut next = 0;
-        let open = loop {
-            match batch.render(&mut next, &self.mailbox, &mut self.out, &mut self.muted, self.worker.counters()) {
-                Rendered::All => break true,
-                Rendered::Close => break false,
+        let ending = loop {
+            match batch.render(&mut next, &self.mailbox, &mut self.out, &mut self.muted, engine.counters()) {
+                Rendered::All => break None,
+                Rendered::Failed => break Some(Ending::Failed),
+                Rendered::Close => break Some(Ending::Quit),
                 Rendered::Control(control, style) => break Box::pin(self.obey(control, style)).await,
                 Rendered::UpToDeferred => {
-                    self.flush().await?;
-                    let routes = self.worker.routes();
-                    Box::pin(batch.fetch_deferred(next, self.origin(&routes), &self.mailbox)).await;
+                    Box::pin(self.flush(held)).await?;
+                    self.out = Vec::new();
+                    self.account.charge(held);
+                    let hung_up = || self.stream.has_hung_up();
+                    Box::pin(batch.fetch_deferred(next, self.origin(engine.host.now(), &hung_up), &self.mailbox)).await;
                 }
             }
         };
-        self.flush().await?;
         self.mailbox.reset(0);
-        Ok(open)
+        self.flush(held).await?;
+        Ok(ending)
     }
 
-    /// Makes a slow batch's writes good under the latest map. While a router is frozen past its lease, the others may
-    /// finish a resize without it, and copy the old value to a slot that its write never went to.
-    async fn chase_map(&self, batch: &Batch<'_>, mut used: Rc<Routes>) {
-        loop {
-            let writes = batch.writes(&self.mailbox);
-            let trusted = !writes.is_empty() && self.worker.may_write().await;
-            let latest = self.worker.routes();
-            if writes.is_empty() || (trusted && Rc::ptr_eq(&latest, &used)) {
-                return;
-            }
-            let chase = async |(index, key)| {
-                let origin = self.origin(&latest);
-                let result = if trusted { origin.invalidate_moved(&used, key).await } else { Err(Fault::Isolated) };
-                if let Err(fault) = result {
-                    self.mailbox.expect(index, true);
-                    self.mailbox.deliver(index, &fault.into(), &[]);
-                }
-            };
-            join_all(writes.into_iter().map(chase)).await;
-            used = latest;
+    /// Sends the replies, while `held` more bytes are in use.
+    async fn flush(&mut self, held: usize) -> io::Result<()> {
+        let Self { stream, out, account, lingering, .. } = self;
+        if lingering.is_none() && !out.is_empty() {
+            account.charge(held + out.capacity());
+            account
+                .await_client(async {
+                    stream.write_all(out).await?;
+                    stream.flush().await
+                })
+                .await?;
         }
-    }
-
-    async fn flush(&mut self) -> io::Result<()> {
-        self.stream.write_all(&self.out).await?;
-        self.stream.flush().await?;
-        self.out.clear();
-        self.out.shrink_to(LARGEST_READ);
+        out.clear();
         Ok(())
     }
 
-    /// Returns whether the connection stays open.
-    async fn obey(&mut self, control: Control<'_>, style: Style<'_>) -> bool {
-        let routes = self.worker.routes();
-        let home = routes.cluster_named(&self.cluster);
+    async fn obey(&mut self, control: Control<'_>, style: Style<'_>) -> Option<Ending> {
+        let engine = self.engine;
         match control {
             Control::Flush(delay) => {
-                let result = ops::flush(&self.worker, &routes, home, delay).await;
+                self.sends_blind |= style.is_quiet();
+                let result = self.origin(engine.host.now(), &|| false).flush(delay).await;
                 if result.is_err() && matches!(style, Style::Text { noreply: true, .. }) {
-                    return false;
+                    return Some(Ending::Failed);
                 }
                 encode::done(&mut self.out, style, result);
             }
             Control::Verbosity(_) => encode::done(&mut self.out, style, Ok(())),
-            Control::Stats(group) => {
-                self.worker.shared.stats(group, routes.item_limit, encode::Stats::new(&mut self.out, style))
-            }
-            Control::Route(key) => match routes.describe(home, key) {
+            Control::Stats(group) => engine.board.stats(
+                &*engine.host,
+                group,
+                engine.routes().item_limit,
+                encode::Stats::new(&mut self.out, style),
+            ),
+            Control::Route(key) => match engine.routes().describe(engine.routes().cluster_named(&self.cluster), key) {
                 Ok(lines) => self.out.extend_from_slice(lines.as_bytes()),
                 Err(fault) => encode::done(&mut self.out, style, Err(fault)),
             },
             _ => self.out.extend_from_slice(b"CLIENT_ERROR this is a router: send that command to a cache node\r\n"),
         }
-        true
+        None
     }
 }

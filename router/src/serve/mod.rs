@@ -1,11 +1,10 @@
-//! Serving clients: the acceptor deals connections to workers, and each connection is a task that takes its requests
-//! a batch at a time.
+//! Serving clients. Each connection is a task that takes its requests a batch at a time.
 
-mod accept;
 mod batch;
+mod buffers;
 mod connection;
 mod window;
 mod worker;
 
-pub use accept::accept;
-pub use worker::{Worker, work};
+pub use connection::Visitor;
+pub use worker::{Door, Worker};

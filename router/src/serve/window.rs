@@ -1,7 +1,7 @@
 //! The paper's sliding window: how many requests one client may have outstanding, over all nodes together.
 
 const INITIAL: usize = 64;
-const SMALLEST: usize = 4;
+pub const SMALLEST: usize = 4;
 /// What a window that was filled without trouble grows by.
 const STEP: usize = 8;
 

@@ -52,9 +52,9 @@ spec:
                 type: boolean
               drained:
                 default: false
-                description: >-
-                  Takes the cluster out of service. Its Service then leads to the healthiest
-                  sibling in the region.
+                description: |-
+                  Takes the cluster out of service. Its Service then leads to the healthiest sibling in the region. That has had
+                  the cluster's deletes, but not its plain sets.
                 type: boolean
               image:
                 description: >-
@@ -92,6 +92,7 @@ spec:
                   rule: self == oldSelf
               routers:
                 default:
+                  errands: true
                   flushAll: true
                   replicas: 2
                   threads: 1
@@ -492,6 +493,24 @@ spec:
                     description: Annotations for the pods.
                     nullable: true
                     type: object
+                  deadline:
+                    description: >-
+                      Every request is answered within this time. It must be at least twice
+                      `timeout`. The default is 2s, or that.
+                    maxLength: 16
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a time from 20ms to 60s, in ms, s, m or h
+                      rule: >-
+                        self.matches('^([0-9]{1,6}(ms|s|m|h))+$') && duration(self) >= duration('20ms')
+                        && duration(self) <= duration('60s')
+                  errands:
+                    default: true
+                    description: |-
+                      Whether a router that cannot reach a node passes its invalidations through other routers. Their keys then appear
+                      in etcd. Without it, one broken link takes a slot out of service for every router.
+                    type: boolean
                   flushAll:
                     default: true
                     description: Whether clients may send `flush_all`.
@@ -644,6 +663,10 @@ spec:
                     nullable: true
                     type: array
                 type: object
+                x-kubernetes-validations:
+                - fieldPath: .deadline
+                  message: must be at least twice the timeout, to leave time to fail over
+                  rule: "!has(self.deadline) || !self.deadline.matches('^([0-9]{1,6}(ms|s|m|h))+$') || !self.timeout.matches('^([0-9]{1,6}(ms|s|m|h))+$') || duration(self.deadline) >= duration(self.timeout) + duration(self.timeout)"
             required:
             - region
             type: object

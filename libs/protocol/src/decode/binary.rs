@@ -53,7 +53,7 @@ pub(super) fn decode<'a>(decoder: &mut Decoder, input: &'a [u8]) -> Decoded<'a> 
             request(Op::Oversized { removes: mode == Mode::Set }, &[])
         }
         Opcode::Store(mode) => {
-            let value = input.get(head..head + value_len)?;
+            let value = decoder.block(input, head..head + value_len)?;
             let mode = if compare.is_some() && matches!(mode, Mode::Add | Mode::Replace) { Mode::Set } else { mode };
             let flags = extras.get(..4).map_or(0, big_endian) as u32;
             let store = Store { mode, fields: Fields::CAS, flags, ttl: ttl(4), compare, ..Store::default() };

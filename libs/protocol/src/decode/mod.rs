@@ -7,6 +7,7 @@ mod text;
 mod words;
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use crate::{Get, MAX_GET_LINE, MAX_LINE, Message, Op, Request, Style, TextReply, item_fits};
 pub(crate) use words::Words;
@@ -25,6 +26,8 @@ pub struct Decoder {
 enum State {
     /// At a command, of which this many bytes are known to hold no line feed.
     Command { searched: usize },
+    /// At a store that takes this many bytes, not all of which are there yet.
+    Store { length: usize },
     /// At a key of a multi-get. The keys take `keys` more bytes, and the line ends `tail` bytes later.
     Keys { get: Get, keys: usize, tail: usize },
     /// In a data block that is thrown away.
@@ -57,7 +60,22 @@ impl Decoder {
 
     /// Whether the last message was the end of a command.
     pub fn between_commands(&self) -> bool {
-        matches!(self.state, State::Command { .. })
+        matches!(self.state, State::Command { .. } | State::Store { .. })
+    }
+
+    /// After [`Self::next`] has given `None`: the most bytes that the unfinished command can take, if `held` have come.
+    pub fn longest_command(&self, held: usize) -> usize {
+        match self.state {
+            State::Store { length } => length,
+            _ if held > MAX_LINE => {
+                if held < 64 << 10 {
+                    64 << 10
+                } else {
+                    MAX_GET_LINE + 2
+                }
+            }
+            _ => MAX_LINE + 2,
+        }
     }
 
     /// Decodes the message at the start of `input`, and says how many bytes it took. After `None`, call again with
@@ -71,6 +89,10 @@ impl Decoder {
                 let taken = length.min(input.len());
                 self.discard(length - taken);
                 Some((Message::NOTHING, taken))
+            }
+            State::Store { .. } => {
+                self.state = AT_COMMAND;
+                self.next(input)
             }
             State::Command { .. } if *self.binary.get_or_insert(first == binary::MAGIC) => binary::decode(self, input),
             State::Command { searched } => self.next_line(input, searched),
@@ -117,6 +139,15 @@ impl Decoder {
         self.state = if length == 0 { AT_COMMAND } else { State::Discard(length) };
     }
 
+    /// The data block that ends a store, if all of it is there.
+    #[inline]
+    fn block<'a>(&mut self, input: &'a [u8], range: Range<usize>) -> Option<&'a [u8]> {
+        if input.len() < range.end {
+            self.state = State::Store { length: range.end };
+        }
+        input.get(range)
+    }
+
     /// Completes a text or meta store with the data block after its line. If the block is over the item limit,
     /// `removes` says whether the old value goes.
     #[inline]
@@ -133,7 +164,7 @@ impl Decoder {
             return Some((Message::Request(request), line.end));
         }
         let end = line.end + length + 2;
-        let message = match line.input.get(line.end..end)?.strip_suffix(b"\r\n") {
+        let message = match self.block(line.input, line.end..end)?.strip_suffix(b"\r\n") {
             Some(value) => Message::Request(Request { value, ..request }),
             None if matches!(request.style, Style::Text { noreply: true, .. }) => Message::NOTHING,
             None => Message::line("CLIENT_ERROR bad data chunk\r\n"),

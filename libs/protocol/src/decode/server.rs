@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::{BAD_EXPTIME, BAD_FORMAT, Decoder, ERROR, Words, text::reject};
-use crate::{Control, DumpFormat, Hello, MAX_KEY, MEMCACHED_VERSION, Message, Style, Ttl, number};
+use crate::{Control, DumpFormat, Hello, MAX_KEY, MEMCACHED_VERSION, Message, Stamp, Style, Ttl, number};
 
 const NOT_TUNABLE: &str = "CLIENT_ERROR not supported: Cistern manages slabs and eviction by itself\r\n";
 
@@ -71,6 +71,12 @@ fn cistern<'a>(decoder: &mut Decoder, words: Words<'a>) -> Option<Control<'a>> {
     match rest.next()? {
         b"drop" => return Some(Control::Drop { prefix: rest.next()?, except: rest.rest() }),
         b"auth" if !rest.rest().is_empty() => return Some(Control::Auth(rest.rest())),
+        b"stamp" => {
+            let mut number = || number::unsigned(rest.next()?);
+            let stamp =
+                Stamp { epoch: number()?, floor: number()?, origin: number()?, news: number()?, until: number()? };
+            return Some(Control::Stamp(stamp));
+        }
         _ => {}
     }
     // Later link versions may add words to a hello.
@@ -81,6 +87,9 @@ fn cistern<'a>(decoder: &mut Decoder, words: Words<'a>) -> Option<Control<'a>> {
             let hello = Hello { version, owner, sequence: number::unsigned(sequence)? };
             decoder.linked = true;
             Control::Hello(hello)
+        }
+        [b"fence", owner, sequence, b""] => {
+            Control::Fence { owner: number::unsigned(owner)?, sequence: number::unsigned(sequence)? }
         }
         [b"probe", b"", ..] => Control::Probe,
         [b"reset", b"", ..] => Control::Reset,

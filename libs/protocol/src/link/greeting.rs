@@ -7,7 +7,7 @@ use crate::decode::Words;
 use crate::number::unsigned;
 
 /// The link version that this build speaks. Both ends use the lower of their two.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 impl fmt::Display for Hello {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -21,18 +21,23 @@ pub struct Greeting {
     pub version: u32,
     /// Names the cache's contents. It outlives a warm restart, and nothing else.
     pub identity: u64,
+    /// From version 2: the node's clock, in milliseconds.
+    pub clock: Option<u64>,
 }
 
 impl Greeting {
     pub fn parse(line: &[u8]) -> Option<Self> {
         let mut words = Words::new(line.trim_ascii_end().strip_prefix(b"CISTERN ")?);
-        Some(Self { version: unsigned(words.next()?)?, identity: unsigned(words.next()?)? })
+        let (version, identity) = (unsigned(words.next()?)?, unsigned(words.next()?)?);
+        Some(Self { version, identity, clock: words.next().and_then(unsigned).filter(|_| version >= 2) })
     }
 }
 
 impl fmt::Display for Greeting {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "CISTERN {} {}\r\n", self.version, self.identity)
+        write!(out, "CISTERN {} {}", self.version, self.identity)?;
+        self.clock.iter().try_for_each(|clock| write!(out, " {clock}"))?;
+        out.write_str("\r\n")
     }
 }
 

@@ -6,12 +6,14 @@
 mod greeting;
 mod reply;
 mod request;
+mod stamp;
 #[cfg(test)]
 mod tests;
 
 pub use greeting::{Greeting, Probe, VERSION};
 pub use reply::{Expect, Garbled, Reply, parse_reply};
-pub use request::{write_flush, write_request};
+pub use request::{write_fence, write_flush, write_request};
+pub use stamp::{MORE, Receipt};
 
 /// What is at the far end of a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -52,7 +52,7 @@ pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Ga
         b"NS" => Status::NotStored,
         b"EX" => Status::Exists,
         b"SERVER_ERROR" | b"CLIENT_ERROR" => {
-            let known = [Fault::NotANumber, Fault::TooLarge, Fault::OutOfMemory];
+            let known = [Fault::NotANumber, Fault::TooLarge, Fault::OutOfMemory, Fault::Outdated, Fault::Late];
             reply.outcome =
                 known.into_iter().find(|fault| fault.line().as_bytes() == line).unwrap_or(Fault::Refused).into();
             return Ok(Some(reply));

@@ -59,6 +59,13 @@ pub fn write_flush(out: &mut Vec<u8>, delay: Ttl) -> Expect {
     Expect::Item
 }
 
+pub fn write_fence(out: &mut Vec<u8>, owner: u64, sequence: u64) -> Expect {
+    write(out, b"cistern fence ", owner);
+    write(out, b" ", sequence);
+    out.extend_from_slice(b"\r\n");
+    Expect::Item
+}
+
 #[inline]
 fn get_flags(out: &mut Vec<u8>, get: &Get, stock: bool) {
     if !stock && *get == (Get { fields: Fields::ITEM, ..Get::default() }) {

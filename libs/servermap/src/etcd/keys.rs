@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! /cistern/v1/NAMESPACE/map                              the server map
+//! /cistern/v1/NAMESPACE/doubts                           the slots that do not answer the operator
 //! /cistern/v1/NAMESPACE/live/origin                      a random number: a new one means that etcd was wiped
 //! /cistern/v1/NAMESPACE/live/routers/INCARNATION         a presence, under the router's lease
 //! /cistern/v1/NAMESPACE/live/outages/POOL/SLOT           the outage's name
@@ -17,6 +18,7 @@ pub struct Keys {
 
 pub(super) enum Record {
     Map,
+    Doubts,
     Origin,
     Router(Incarnation),
     Outage(SlotId),
@@ -43,6 +45,10 @@ impl Keys {
 
     pub fn map(&self) -> String {
         format!("{}map", self.root)
+    }
+
+    pub(super) fn doubts(&self) -> String {
+        format!("{}doubts", self.root)
     }
 
     pub(super) fn origin(&self) -> String {
@@ -75,6 +81,7 @@ impl Keys {
         let parts: Vec<_> = str::from_utf8(key).ok()?.strip_prefix(&self.root)?.split('/').collect();
         Some(match parts[..] {
             ["map"] => Record::Map,
+            ["doubts"] => Record::Doubts,
             ["live", "origin"] => Record::Origin,
             ["live", "routers", id] => Record::Router(router(id)?),
             ["live", "outages", pool, number] => Record::Outage(slot(pool, number)?),

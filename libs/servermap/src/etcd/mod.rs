@@ -2,23 +2,23 @@
 //! namespace there and writes to it.
 
 mod connect;
+mod grpc;
 pub mod invalidator;
 mod keys;
+pub mod member;
 mod mirror;
 mod write;
-
-use std::time::Duration;
 
 use etcd_client::{GetOptions, GetResponse, KvClient, Txn, TxnResponse};
 
 pub use connect::{Connector, Options};
 pub use etcd_client::Client;
+pub use grpc::Grpc;
 pub use keys::Keys;
 pub use mirror::Mirror;
-pub use write::{LEASE_TTL, Lease};
+pub use write::Lease;
 
-/// A member that takes longer than this over a call is given up on.
-const CALL_TIMEOUT: Duration = Duration::from_millis(1500);
+use crate::timing::ETCD_TIMEOUT;
 
 /// Adding a namespace's user takes five steps. A token that names its revision, as a JWT does, fails every time.
 const REPEATS: usize = 8;
@@ -80,5 +80,5 @@ async fn transact(client: &Client, txn: &Txn) -> Result<TxnResponse, Error> {
 
 /// Gives an etcd call a deadline. The client has none of its own.
 pub async fn timed<T, E: Into<Error>>(call: impl Future<Output = Result<T, E>>) -> Result<T, Error> {
-    tokio::time::timeout(CALL_TIMEOUT, call).await.map_err(|_| Error::Timeout)?.map_err(Into::into)
+    tokio::time::timeout(ETCD_TIMEOUT, call).await.map_err(|_| Error::Timeout)?.map_err(Into::into)
 }

@@ -93,7 +93,12 @@ impl Subject<'_, '_> {
                 Phase::Dropping
             }
             Phase::Announced => Phase::Copying,
-            Phase::Copying if reversed || self.is_copied(&change) => Phase::Moved,
+            // The new owners are the source on the way back, so they need every item first, if they can take them.
+            Phase::Copying
+                if self.is_copied(&change) || (reversed && !status.slots.iter().all(|slot| self.serves(slot))) =>
+            {
+                Phase::Moved
+            }
             Phase::Copying => return None,
             // The source has had every invalidation, so it can be the destination as it stands.
             Phase::Moved if reversed => {

@@ -10,6 +10,8 @@ use crate::model::{Observed, PodState, Resources, age, slot_id, slots_of};
 
 /// One failed probe may be the operator's own hiccup.
 const FAILED_PROBES: u32 = 2;
+/// Refused probes come 100 ms apart, and routers get this many of them to vouch for the node.
+const REFUSALS_IN_DOUBT: u32 = 8;
 /// How long most routers must have owed a slot that answers the operator before they are believed.
 const ROUTERS_BELIEVED: Duration = Duration::from_secs(20);
 /// How long a machine stays suspect after a pod was moved off it.
@@ -95,6 +97,15 @@ impl Climate {
 pub fn is_only_the_operators_word(pool: &Pool, slot: &Slot, observed: &Observed) -> bool {
     let ready = observed.pods.get(&slot.pod).is_some_and(|pod| pod.ready && pod.state == PodState::Running);
     ready && !observed.has_outage(&slot_id(pool, slot))
+}
+
+/// Whether a node that fails the operator's probes answers a router, or may yet. Only the operator's link has failed then.
+pub fn is_vouched_for(pool: &Pool, slot: &Slot, observed: &Observed) -> bool {
+    let (id, health) = (slot_id(pool, slot), observed.health.get(&slot.pod));
+    let routers = || observed.current_etcd().into_iter().flat_map(|etcd| etcd.live.routers.values());
+    let early = health.is_some_and(|health| health.refused && health.failures < REFUSALS_IN_DOUBT);
+    let unheard = routers().any(|router| router.helps) && !routers().any(|router| router.unreached.contains(&id));
+    !observed.has_outage(&id) && (routers().any(|router| router.vouches.contains(&id)) || (early && unheard))
 }
 
 pub fn diagnose(pool: &Pool, slot: &Slot, observed: &Observed) -> Option<Trouble> {

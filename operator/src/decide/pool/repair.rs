@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use cistern_crds::{Slot, SlotState};
+use cistern_servermap::timing::LEAST_DOWN;
 
 use super::Subject;
 use super::budget::Budget;
 use super::diagnosis::{self, Climate, Trouble};
 use crate::model::{age, slot_id, slots_of};
 
-/// Every router has seen a slot go down, or has stopped serving, before it comes up with other contents.
-const LEAST_DOWN: Duration = Duration::from_millis(1200);
 /// A slot that has been up for this long has its failures and repairs forgotten.
 const FORGIVEN: Duration = Duration::from_secs(60);
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
@@ -60,13 +59,18 @@ impl Subject<'_, '_> {
         }
         match (diagnosis::diagnose(self.pool, slot, observed), slot.state) {
             (None, SlotState::Up) if age(observed.now, slot.since.as_ref()) >= FORGIVEN => {
-                (slot.failures, slot.repairs) = (0, 0)
+                (slot.failures, slot.repairs, slot.reason) = (0, 0, None)
             }
-            (None, SlotState::Up) => {}
+            (None, SlotState::Up) => slot.reason = None,
             (Some(Trouble::UnreachableByRouters), _) if climate.routers_cut_off => {}
             (None, _) => self.readmit(slot),
             (Some(Trouble::Silent | Trouble::Refusing), _)
                 if climate.blind && diagnosis::is_only_the_operators_word(self.pool, slot, observed) => {}
+            (Some(Trouble::Silent | Trouble::Refusing), SlotState::Up)
+                if diagnosis::is_vouched_for(self.pool, slot, observed) =>
+            {
+                slot.reason = Some("its node answers the routers, but not the operator".into())
+            }
             (Some(trouble), state) => {
                 if state == SlotState::Up {
                     slot.failures += u32::from(trouble != Trouble::Deleted);

@@ -62,7 +62,11 @@ impl Builder<'_> {
             ports: vec![("memcache", MEMCACHE_PORT), ("guests", GUEST_PORT)],
             volumes: Vec::new(),
             memory_request: 32 * MIB,
-            memory_limit: (384 + 128 * u64::from(routers.threads)) * MIB,
+            // The buffers, each thread's spool, and what the most connections take with and without TLS.
+            memory_limit: (384
+                + 128 * u64::from(routers.threads)
+                + 512 * u64::from(security.client_tls_secret.is_some()))
+                * MIB,
             apart_from: vec![(100, selector.clone())],
         };
         if let Some(secret) = &security.client_tls_secret {

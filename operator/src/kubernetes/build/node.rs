@@ -54,7 +54,8 @@ impl Builder<'_> {
             ports: vec![("memcache", MEMCACHE_PORT)],
             volumes: vec![("cache", json!({ "emptyDir": { "medium": "Memory", "sizeLimit": file.to_string() } }))],
             memory_request: limit,
-            memory_limit: limit,
+            // TLS keeps buffers of its own for each connection.
+            memory_limit: limit + 256 * MIB * u64::from(security.is_some_and(|it| it.node_tls_secret.is_some())),
             // Copies of the same keys matter most, then a gutter and the nodes that it stands in for, then an even spread.
             apart_from: vec![
                 (100, with(&[(labels::POOL, &name), (labels::SHARE, &share)])),

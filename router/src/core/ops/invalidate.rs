@@ -1,0 +1,57 @@
+//! Removes a key from the slots of its chain, from the top, and from their gutters.
+
+use std::rc::Rc;
+
+use cistern_protocol::Fault;
+
+use super::Call;
+use crate::core::recovery;
+use crate::core::route::{Owed, Slot};
+use crate::link::Loss;
+
+/// A router that is cut off from a node refuses its writes once this many bytes of them wait for its peers.
+const RELAY_BACKLOG: usize = 128 << 10;
+
+impl<'a> Call<'a> {
+    /// `more_follow` says that the last slot is not the end of the chain. After a failure it still goes on, so as to
+    /// leave as little behind as it can.
+    pub(super) async fn invalidate_all(
+        &self,
+        slots: &[&'a Rc<Slot>],
+        owed: Owed,
+        more_follow: bool,
+    ) -> Result<(), Fault> {
+        let mut result = Ok(());
+        for (place, slot) in slots.iter().enumerate() {
+            let direct = self.invalidate(slot, owed, more_follow || place + 1 < slots.len()).await;
+            result = result.and(direct.map(drop)).and(self.invalidate_gutter(slot, owed).await);
+        }
+        result
+    }
+
+    /// Invalidates the key at a slot, and says whether it was there. If that fails, the slot is owed it. If the slot
+    /// `is_source` for others, it then waits until no router can be copying from it.
+    pub(super) async fn invalidate(&self, slot: &Rc<Slot>, owed: Owed, is_source: bool) -> Result<bool, Fault> {
+        let (engine, effort) = (self.engine(), self.effort);
+        if let Some(link) = slot.reachable() {
+            let now = engine.host.now();
+            let sent = recovery::invalidate(&link, engine.terms(self.routes, effort.deadline), self.key, owed.at(now));
+            let answer = match effort.patience {
+                None => sent.await,
+                Some(patience) => engine.host.until(now + patience, sent).await.unwrap_or_else(|| {
+                    link.give_up();
+                    Err(Loss::Unanswered)
+                }),
+            };
+            if let Ok(existed) = effort.heed(answer).await {
+                return Ok(existed);
+            }
+        }
+        let is_clients = effort.patience.is_none() && !effort.sent.get();
+        if is_clients && slot.is_relayed() && slot.spool.borrow().bytes() > RELAY_BACKLOG {
+            return Err(Fault::CutOff);
+        }
+        let ticket = recovery::owe(engine, slot, |spool| spool.add(self.key, owed));
+        recovery::secured(engine, slot, ticket, is_source, effort.deadline).await.map(|()| false)
+    }
+}

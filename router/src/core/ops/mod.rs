@@ -1,0 +1,22 @@
+//! Clients' requests. Most go [`Origin::direct`]ly to one node. The rest, and those for which that fails, are an
+//! [`Effort`] of one or more attempts, each a [`Call`]: failover, copies, and the invalidations that keep both honest.
+
+mod backup;
+mod call;
+mod copy;
+mod effort;
+mod flush;
+mod gutter;
+mod invalidate;
+mod kinds;
+mod origin;
+mod siblings;
+mod transparent;
+mod write;
+
+pub use call::Call;
+pub use effort::Effort;
+pub use kinds::{is_conditional, is_news};
+pub use origin::Origin;
+pub use siblings::Siblings;
+pub use transparent::Leases;

@@ -1,0 +1,198 @@
+//! From a key to its slots. An engine builds its own [`Routes`] from each map.
+
+mod address;
+mod path;
+mod slot;
+mod spool;
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cistern_protocol::{DEFAULT_ITEM_LIMIT, item_fits};
+use cistern_servermap::hash::routing_hash;
+use cistern_servermap::{self as map, Phase, Scope, ServerMap, Side, SlotId, Strategy};
+
+use crate::host::Moment;
+pub use address::{Audience, without_prefix};
+pub use path::{Client, Hop, Path, Share};
+pub use slot::{Slot, Trouble};
+pub use spool::{Instalment, Owed, Spool};
+
+/// The most nodes that stand witness for one cluster.
+const WITNESSES: usize = 9;
+
+#[derive(Default)]
+pub struct Routes {
+    pub map: Arc<ServerMap>,
+    /// In the map's order.
+    pub clusters: Vec<Cluster>,
+    gutters: HashMap<Scope, Gutter>,
+    pub item_limit: usize,
+    /// Differs from an earlier map's if a rank has changed since, or the other routers have gone on without this one.
+    pub era: u64,
+    pub gate: Rc<Gate>,
+}
+
+/// Holds back the keys that have begun to move, until no router can still be changing them at their old owners.
+#[derive(Default)]
+pub struct Gate {
+    /// The first map in which they move.
+    pub epoch: u64,
+    /// A router that has not acknowledged that map by then has failed, and is not waited for.
+    pub opens_by: Moment,
+    pub open: Cell<bool>,
+}
+
+pub struct Cluster {
+    pub table: Table,
+    /// The sibling that it is warming from or leaning on.
+    pub handover: Option<(usize, Phase)>,
+    /// The other clusters that its clients' deletes go to.
+    pub siblings: Vec<usize>,
+    /// The slots through which a router that has lost etcd learns whether it has fallen behind. All choose the same.
+    pub witnesses: Vec<Rc<Slot>>,
+}
+
+pub struct Gutter {
+    pub table: Table,
+    pub max_ttl: u32,
+}
+
+/// Prefixes and their pools, longest first.
+pub type Prefixes = Vec<(Box<[u8]>, Rc<Pool>)>;
+
+pub struct Table {
+    pub before: Prefixes,
+    /// Set while a pool is changing.
+    pub after: Option<(Phase, Prefixes)>,
+}
+
+/// One layout of a pool.
+pub struct Pool {
+    /// The copies of each share of the keys, in the order in which items may be copied.
+    pub shares: Vec<Vec<Rc<Slot>>>,
+    pub strategy: Option<Strategy>,
+    pub lease_wait: Option<Duration>,
+    /// More than one cluster uses it.
+    pub shared: bool,
+    item_limit: usize,
+}
+
+impl Routes {
+    pub fn new(map: Arc<ServerMap>, slots: &BTreeMap<SlotId, Rc<Slot>>) -> Self {
+        let mut built = HashMap::new();
+        let mut pool = |pool: &map::Pool, side| -> Rc<Pool> {
+            let changes = side == Side::After && pool.change.is_some();
+            built
+                .entry((pool.name.clone(), changes))
+                .or_insert_with(|| Rc::new(Pool::new(&map, pool, side, slots)))
+                .clone()
+        };
+        let phase_of = |pool: &map::Pool| pool.change.as_ref().map(|change| change.phase);
+
+        let mut clusters = Vec::new();
+        for cluster in &map.clusters {
+            let mut prefixes = |side| -> Prefixes {
+                map.prefixes(cluster, side)
+                    .into_iter()
+                    .map(|(prefix, of)| (prefix.as_bytes().into(), pool(of, side)))
+                    .collect()
+            };
+            let phase = map.pools_of(cluster).filter(|pool| pool.gutter_ttl.is_none()).find_map(phase_of);
+            let table =
+                Table { before: prefixes(Side::Before), after: phase.map(|phase| (phase, prefixes(Side::After))) };
+            let handover = cluster.handover.as_ref().and_then(|handover| {
+                Some((map.clusters.iter().position(|sibling| sibling.name == handover.from)?, handover.phase))
+            });
+            let is_sibling = |other: &map::Cluster| other.region == cluster.region && other.name != cluster.name;
+            let siblings =
+                (0..map.clusters.len()).filter(|at| !cluster.local_deletes && is_sibling(&map.clusters[*at]));
+            let used = [cluster].into_iter().chain(handover.map(|(sibling, _)| &map.clusters[sibling]));
+            let entries = used.flat_map(|cluster| map.pools_of(cluster)).flat_map(|pool| pool.slots());
+            let mut witnesses: Vec<_> =
+                entries.filter(|(_, entry)| entry.up).map(|(id, _)| slots[&id].clone()).collect();
+            witnesses.sort_by_cached_key(|slot| routing_hash(slot.id.to_string().as_bytes()));
+            witnesses.dedup_by_key(|slot| Rc::as_ptr(slot));
+            witnesses.truncate(WITNESSES);
+            clusters.push(Cluster { table, handover, siblings: siblings.collect(), witnesses });
+        }
+
+        let mut gutters = HashMap::new();
+        for (gutter, max_ttl) in map.pools.iter().filter_map(|pool| Some((pool, pool.gutter_ttl?))) {
+            let mut only = |side| Vec::from_iter(gutter.layout_on(side).map(|_| (Box::default(), pool(gutter, side))));
+            // A gutter's items are not worth copying.
+            let phase = phase_of(gutter).map(|phase| if phase == Phase::Copying { Phase::Moved } else { phase });
+            let table = Table { before: only(Side::Before), after: phase.map(|phase| (phase, only(Side::After))) };
+            gutters.entry(gutter.scope.clone()).or_insert(Gutter { table, max_ttl });
+        }
+        let item_limit = map.pools.iter().map(|pool| pool.item_limit as usize).max().unwrap_or(DEFAULT_ITEM_LIMIT);
+        Self { map, clusters, gutters, item_limit, ..Self::default() }
+    }
+
+    pub fn cluster_named(&self, name: &str) -> Option<usize> {
+        self.map.clusters.iter().position(|cluster| cluster.name == name)
+    }
+
+    pub fn gutters_of(&self, cluster: usize) -> impl Iterator<Item = &Gutter> {
+        let map::Cluster { name, region, .. } = &self.map.clusters[cluster];
+        [Scope::Cluster(name.clone()), Scope::Region(region.clone())]
+            .into_iter()
+            .filter_map(|scope| self.gutters.get(&scope))
+    }
+
+    /// The gutter that stands in for a slot. A gutter's own slots have none.
+    pub fn gutter_for(&self, slot: &Slot) -> Option<&Gutter> {
+        self.gutters.get(slot.gutter_scope.as_ref()?)
+    }
+}
+
+impl Pool {
+    /// A connection refuses only the items that fit no pool, since it does not know where they go.
+    #[inline]
+    pub fn fits(&self, key: &[u8], value: &[u8]) -> bool {
+        item_fits(key.len(), value.len(), self.item_limit)
+    }
+
+    fn new(map: &ServerMap, pool: &map::Pool, side: Side, slots: &BTreeMap<SlotId, Rc<Slot>>) -> Self {
+        let share = |copies: &[map::Slot]| {
+            let mut copies: Vec<_> = copies.iter().collect();
+            copies.sort_by_key(|slot| (slot.rank, slot.number));
+            copies.into_iter().map(|slot| slots[&pool.id_of(slot)].clone()).collect()
+        };
+        let users = map
+            .clusters
+            .iter()
+            .filter(|cluster| matches!(&pool.scope, Scope::Region(region) if *region == cluster.region));
+        Self {
+            shared: users.count() > 1,
+            item_limit: pool.item_limit as usize,
+            shares: pool
+                .layout_on(side)
+                .iter()
+                .flat_map(|layout| layout.slots.chunks(pool.copies()))
+                .map(share)
+                .collect(),
+            strategy: pool.replication.map(|replication| replication.strategy),
+            lease_wait: pool.lease_wait_ms.map(|millis| Duration::from_millis(millis.into())),
+        }
+    }
+}
+
+impl Table {
+    /// Every slot, in groups such that items are only ever copied from an earlier group to a later one.
+    pub fn stages(&self) -> Vec<Vec<&Rc<Slot>>> {
+        let mut stages = Vec::new();
+        for prefixes in [&self.before].into_iter().chain(self.after.as_ref().map(|(_, after)| after)) {
+            let mut pools: Vec<_> = prefixes.iter().map(|(_, pool)| pool).collect();
+            pools.sort_by_key(|pool| pool.shares.first().map(|share| &share[0].id));
+            pools.dedup_by_key(|pool| Rc::as_ptr(pool));
+            for place in 0..map::MAX_COPIES as usize {
+                stages.push(pools.iter().flat_map(|pool| &pool.shares).filter_map(|share| share.get(place)).collect());
+            }
+        }
+        stages
+    }
+}

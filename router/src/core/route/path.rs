@@ -1,0 +1,193 @@
+//! Everywhere that one key may be, and what each place is for.
+//!
+//! A key's slots form a chain: a sibling cluster's before this one's, an old layout's before the new one's, and copies
+//! by rank. Items are only ever copied down the chain, under a lease at the destination, and writes invalidate it from
+//! the top. So a copy that read an old value has had its lease voided by the time the write is acknowledged.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use arrayvec::ArrayVec;
+use cistern_servermap::hash::{jump, routing_hash};
+use cistern_servermap::{Incarnation, MAX_COPIES, Phase, Strategy};
+
+use super::{Pool, Prefixes, Routes, Slot, Table};
+
+/// Who is asking, which decides the copy that it reads.
+#[derive(Clone, Copy, Default)]
+pub struct Client {
+    /// A hash of its address.
+    pub address: u32,
+    /// Changes only between commands, so that a multi-get goes whole to one copy.
+    pub turn: u32,
+}
+
+impl Client {
+    /// Every router chooses the same copy for an address. A sidecar's clients all have a loopback one, so there the
+    /// router's own number spreads them.
+    pub fn new(address: IpAddr, router: Incarnation, turn: u32) -> Self {
+        let address = address.to_canonical();
+        let offset = if address.is_loopback() { router.0 as u16 } else { 0 };
+        Self { address: u32::from(routing_hash(address.to_string().as_bytes()) as u16) + u32::from(offset), turn }
+    }
+}
+
+/// One pool's copies of a key.
+#[derive(Clone, Copy)]
+pub struct Share<'a> {
+    pub pool: &'a Pool,
+    pub copies: &'a [Rc<Slot>],
+    /// It belongs to a sibling cluster.
+    pub borrowed: bool,
+}
+
+/// A place that a read tries.
+#[derive(Clone, Copy)]
+pub struct Hop<'a> {
+    pub slot: &'a Rc<Slot>,
+    pub borrowed: bool,
+}
+
+#[derive(Default)]
+pub struct Path<'a> {
+    chain: ArrayVec<Share<'a>, 4>,
+    /// The share that serves.
+    pub serving: Option<Share<'a>>,
+    /// The shares that its misses are copied from, nearest first.
+    sources: ArrayVec<Share<'a>, 3>,
+}
+
+impl Routes {
+    pub fn path(&self, cluster: usize, key: &[u8], hash: u64) -> Path<'_> {
+        let own = &self.clusters[cluster];
+        let path = own.table.path(key, hash);
+        let Some((sibling, phase)) = own.handover else { return path };
+        let mut borrowed = self.clusters[sibling].table.path(key, hash);
+        borrowed.sources.iter_mut().chain(&mut borrowed.serving).for_each(|share| share.borrowed = true);
+        // A cluster with no pool of its own for the key goes on using its sibling's.
+        let phase = if path.serving.is_none() { phase.min(Phase::Announced) } else { phase };
+        Path::moving(borrowed, path, phase)
+    }
+
+    /// The key's slot, if it has just the one and nothing is moving. Nearly every request ends its routing here.
+    #[inline]
+    pub fn sole_slot(&self, cluster: usize, key: &[u8], hash: u64) -> Option<(&Pool, &Rc<Slot>)> {
+        let cluster = &self.clusters[cluster];
+        match share(&cluster.table.before, key, hash)
+            .filter(|_| cluster.handover.is_none() && cluster.table.after.is_none())
+        {
+            Some(Share { pool, copies: [slot], .. }) => Some((pool, slot)),
+            _ => None,
+        }
+    }
+}
+
+impl Table {
+    pub fn path(&self, key: &[u8], hash: u64) -> Path<'_> {
+        let on = |prefixes| {
+            let serving = share(prefixes, key, hash);
+            Path { chain: serving.into_iter().collect(), serving, sources: ArrayVec::new() }
+        };
+        let before = on(&self.before);
+        let Some((phase, after)) = &self.after else { return before };
+        Path::moving(before, on(after), *phase)
+    }
+}
+
+#[inline]
+fn share<'a>(prefixes: &'a Prefixes, key: &[u8], hash: u64) -> Option<Share<'a>> {
+    let (_, pool) = prefixes.iter().find(|(prefix, _)| prefix.is_empty() || key.starts_with(prefix))?;
+    Some(Share { pool, copies: &pool.shares[jump(hash, pool.shares.len() as u32) as usize], borrowed: false })
+}
+
+impl<'a> Share<'a> {
+    /// The copy that takes writes: the first that stands. If none does, the first one's gutter takes them.
+    pub fn primary(&self) -> &'a Rc<Slot> {
+        self.copies.iter().find(|copy| copy.is_serving()).unwrap_or(&self.copies[0])
+    }
+
+    fn same_slots(&self, other: &Self) -> bool {
+        self.copies.iter().map(Rc::as_ptr).eq(other.copies.iter().map(Rc::as_ptr))
+    }
+
+    /// The copy that a client reads.
+    pub fn copy_for(&self, client: Client) -> &'a Rc<Slot> {
+        let choice = match self.pool.strategy {
+            Some(Strategy::WriteAnyReadAny) => client.address,
+            Some(Strategy::WriteAllReadAny) => client.turn,
+            _ => return self.primary(),
+        };
+        let count = self.copies.len() as u32;
+        let chosen = self.copies.iter().find(|copy| copy.id.number % count == choice % count);
+        chosen.filter(|copy| copy.is_serving()).unwrap_or_else(|| self.primary())
+    }
+}
+
+impl<'a> Path<'a> {
+    fn moving(source: Self, mut destination: Self, phase: Phase) -> Self {
+        let mut chain = source.chain.clone();
+        for share in &destination.chain {
+            if !chain.iter().any(|known| known.same_slots(share)) {
+                chain.push(*share);
+            }
+        }
+        match phase {
+            Phase::Source => source,
+            Phase::Announced => Self { chain, ..source },
+            Phase::Moved => Self { chain, ..destination },
+            Phase::Copying => {
+                // One cluster's pool may hold a value that a sibling has deleted, so it feeds no pool that they share.
+                let feeds = |share: &Share<'_>| {
+                    destination
+                        .serving
+                        .is_some_and(|to| !to.same_slots(share) && (share.pool.shared || !to.pool.shared))
+                };
+                let sources: ArrayVec<_, 3> = source.serving.into_iter().chain(source.sources).filter(feeds).collect();
+                destination.sources.extend(sources);
+                Self { chain, ..destination }
+            }
+        }
+    }
+
+    /// Every slot that may hold the key, in the order in which a write invalidates them.
+    pub fn chain(&self) -> ArrayVec<&'a Rc<Slot>, { 4 * MAX_COPIES as usize }> {
+        let mut slots = ArrayVec::<&Rc<Slot>, _>::new();
+        for share in &self.chain {
+            // In a roll-out, both layouts have all but one of a share's copies, so the new one goes in by its rank.
+            let known = |copy: &Rc<Slot>, slots: &[&Rc<Slot>]| slots.iter().any(|slot| Rc::ptr_eq(slot, copy));
+            let overlaps = share.copies.iter().any(|copy| known(copy, &slots));
+            for copy in share.copies {
+                if !known(copy, &slots) {
+                    let follows =
+                        |slot: &&Rc<Slot>| overlaps && slot.id.pool == copy.id.pool && slot.order() > copy.order();
+                    slots.insert(slots.iter().position(follows).unwrap_or(slots.len()), copy);
+                }
+            }
+        }
+        slots
+    }
+
+    /// The slots that a miss at `primary` may be copied from, nearest first.
+    pub fn sources(&self, primary: &Rc<Slot>) -> impl Iterator<Item = Hop<'a>> {
+        let mut earlier = if self.is_copying() { self.chain() } else { ArrayVec::new() };
+        earlier.truncate(earlier.iter().position(|slot| Rc::ptr_eq(slot, primary)).unwrap_or(0));
+        let hops = self.sources.iter().map(|share| Hop { slot: share.primary(), borrowed: share.borrowed });
+        hops.filter(move |hop| earlier.iter().any(|slot| Rc::ptr_eq(slot, hop.slot)))
+    }
+
+    pub fn is_copying(&self) -> bool {
+        !self.sources.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn routers_agree_on_a_remote_client_and_sidecars_differ_on_their_own() {
+        let choice = |address: &str, router| Client::new(address.parse().unwrap(), Incarnation(router), 0).address % 2;
+        assert_eq!(choice("10.0.0.1", 1), choice("::ffff:10.0.0.1", 2));
+        assert_ne!(choice("127.0.0.1", 1), choice("127.0.0.1", 2));
+    }
+}

@@ -1,0 +1,51 @@
+//! The first words on a connection to a node.
+
+use std::io;
+
+use cistern_protocol::Hello;
+use cistern_protocol::link::{Greeting, Peer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::Target;
+use crate::host::{Host, Stream};
+
+const MAX_GREETING: usize = 256;
+
+pub(super) struct Opened {
+    pub stream: Box<dyn Stream>,
+    pub peer: Peer,
+    /// The node's clock, if it takes stamps.
+    pub clock: Option<u64>,
+}
+
+/// Sends a command whose answer is one line, and reads it.
+pub async fn ask(stream: &mut Box<dyn Stream>, command: &[u8]) -> io::Result<Vec<u8>> {
+    stream.write_all(command).await?;
+    stream.flush().await?;
+    let mut line = Vec::with_capacity(MAX_GREETING);
+    while !line.ends_with(b"\n") {
+        if line.len() >= MAX_GREETING || stream.read_buf(&mut line).await? == 0 {
+            return Err(io::Error::other("the node closed the connection, or is no memcached"));
+        }
+    }
+    Ok(line)
+}
+
+/// Connects, fences the owner's older connection, and checks what is there, since pod addresses are reused.
+pub(super) async fn open(host: &dyn Host, target: &Target, hello: Hello) -> io::Result<Opened> {
+    let mut stream = host.dial(&target.address).await?;
+    let line = ask(&mut stream, hello.to_string().as_bytes()).await?;
+    match (Greeting::parse(&line), target.identity) {
+        (Some(greeting), expected) if expected.is_none_or(|identity| identity == greeting.identity) => {
+            Ok(Opened { stream, peer: Peer::Cistern, clock: greeting.clock })
+        }
+        (Some(_), _) => Err(io::Error::other("the node there has other contents than the map names")),
+        (None, None) if line == b"ERROR\r\n" => match &ask(&mut stream, b"mn\r\n").await?[..] {
+            b"MN\r\n" => Ok(Opened { stream, peer: Peer::Memcached, clock: None }),
+            _ => Err(io::Error::other("the node has no meta commands: it must be memcached 1.6 or later")),
+        },
+        (None, _) => {
+            Err(io::Error::other(format!("the node answered {:?}", String::from_utf8_lossy(&line).trim_end())))
+        }
+    }
+}

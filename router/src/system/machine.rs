@@ -1,0 +1,86 @@
+//! The real [`Host`]: tokio's event loop, and TCP.
+
+use std::io;
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant, SystemTime};
+
+use cistern_process::tls::NODE_NAME;
+use futures::future::LocalBoxFuture;
+use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tokio::time::{Sleep, sleep};
+use tokio_rustls::TlsConnector;
+
+use super::security::Security;
+use crate::host::{Host, Moment, Stream, Timer};
+
+#[derive(Clone)]
+pub struct Machine {
+    pub started: Instant,
+    pub source_ip: Option<IpAddr>,
+    pub security: Arc<Security>,
+}
+
+struct Alarm {
+    started: Instant,
+    set_for: Option<Moment>,
+    sleep: Pin<Box<Sleep>>,
+}
+
+impl Timer for Alarm {
+    #[inline]
+    fn poll_until(&mut self, context: &mut Context<'_>, moment: Moment) -> Poll<()> {
+        if self.set_for.replace(moment) != Some(moment) {
+            self.sleep.as_mut().reset((self.started + (moment - Moment::default())).into());
+        }
+        self.sleep.as_mut().poll(context)
+    }
+}
+
+impl Host for Machine {
+    fn now(&self) -> Moment {
+        Moment(self.started.elapsed().as_nanos() as u64)
+    }
+
+    fn unix_time(&self) -> u32 {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32
+    }
+
+    fn timer(&self) -> Box<dyn Timer> {
+        Box::new(Alarm { started: self.started, set_for: None, sleep: Box::pin(sleep(Duration::ZERO)) })
+    }
+
+    /// A panic ends the process: a router that had lost a task could hold a debt that no one pays.
+    fn spawn(&self, mut task: LocalBoxFuture<'static, ()>) {
+        tokio::task::spawn_local(std::future::poll_fn(move |context| {
+            let poll = std::panic::AssertUnwindSafe(|| task.as_mut().poll(context));
+            std::panic::catch_unwind(poll).unwrap_or_else(|_| std::process::abort())
+        }));
+    }
+
+    /// Resolves the name afresh.
+    fn dial<'a>(&'a self, address: &'a str) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(async move {
+            let stream = match self.source_ip {
+                Some(source) => connect_from(source, address).await?,
+                None => TcpStream::connect(address).await?,
+            };
+            stream.set_nodelay(true)?;
+            // Closing then drops what is unsent, so a timed-out write is not delivered minutes later.
+            stream.set_zero_linger()?;
+            let Some(config) = &self.security.node_tls else { return Ok(Box::new(stream) as Box<dyn Stream>) };
+            let name = NODE_NAME.try_into().map_err(io::Error::other)?;
+            Ok(Box::new(TlsConnector::from(config.current()).connect(name, stream).await?))
+        })
+    }
+}
+
+async fn connect_from(source: IpAddr, address: &str) -> io::Result<TcpStream> {
+    let peer = lookup_host(address).await?.find(|peer| peer.is_ipv4() == source.is_ipv4());
+    let peer = peer.ok_or_else(|| io::Error::other("the node has no address of the same family as --source-ip"))?;
+    let socket = if source.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.bind((source, 0).into())?;
+    socket.connect(peer).await
+}
