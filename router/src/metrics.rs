@@ -88,6 +88,18 @@ impl Board {
         }
     }
 
+    /// Something that it is still recovering from, if anything.
+    pub fn complaint(&self, now: Moment) -> Option<String> {
+        match self.reports.lock().pleas.keys().next() {
+            Some((slot, _)) => Some(format!("it has trouble with slot {slot}")),
+            None if self.lanes.iter().any(|lane| lane.unfinished.load(Relaxed) > 0) => {
+                Some("it has invalidations to deliver".into())
+            }
+            None if !self.world().outages.is_empty() => Some("it knows of an outage".into()),
+            None => (!self.trust.etcd.holds(now) || !self.world().following).then(|| "it has lost etcd".into()),
+        }
+    }
+
     pub fn metrics(&self, now: Moment) -> Vec<Family> {
         let mut out = Snapshot::new("cistern_router");
         let reads = self.reads();

@@ -131,7 +131,7 @@ const _: () = {
     );
     assert!(PEER_WAIT.as_millis() < REST.as_millis(), "the peers must have judged a slow node before it is retried");
     assert!(
-        sum(&[TIMEOUT, RECONNECT[1], LEAST_DOWN, PROBATION[0]]) < RECOVERY.as_millis(),
+        sum(&[TIMEOUT, TIMEOUT, RECONNECT[1], LEAST_DOWN, PROBATION[0]]) < RECOVERY.as_millis(),
         "a node that failed once must serve again within the promise"
     );
 };

@@ -1,6 +1,7 @@
 //! Talking to cache nodes: probing them all, and running chores on some.
 
 mod chores;
+pub mod pace;
 mod probe;
 
 use std::io;

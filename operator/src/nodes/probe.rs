@@ -4,23 +4,17 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use cistern_protocol::link::Probe;
 use parking_lot::Mutex;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::pace::{self, INTERVAL, TIMEOUT};
 use super::{Task, ask};
 use crate::model::{Health, PodView, now};
-
-const INTERVAL: Duration = Duration::from_millis(250);
-const TIMEOUT: Duration = Duration::from_millis(800);
-const RETRY: Duration = Duration::from_millis(100);
-/// After this many failures in a row, a node is tried at the usual interval.
-const EAGER_RETRIES: u32 = 30;
 
 type Connection = BufReader<TcpStream>;
 
@@ -74,14 +68,13 @@ async fn watch(address: SocketAddr, shared: Arc<Mutex<Option<Health>>>, changed:
             }
         };
         *shared.lock() = Some(health);
-        if health.answering_since != before.answering_since || health.failures.min(3) != before.failures.min(3) {
+        if pace::is_news(&before, &health) {
             changed.notify_one();
         }
         match &mut connection {
             // A node sends nothing unasked, so anything to read means that it has closed the connection.
             Some(connection) => drop(timeout(INTERVAL, connection.fill_buf()).await),
-            None if health.refused => sleep(if health.failures < EAGER_RETRIES { RETRY } else { INTERVAL }).await,
-            None => sleep_until(asked + RETRY).await,
+            None => sleep(pace::pause(&health, asked.elapsed())).await,
         }
     }
 }

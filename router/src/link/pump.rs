@@ -26,12 +26,18 @@ const READ_SIZE: usize = 4 << 10;
 const NANOS_PER_BYTE: u64 = 1500;
 
 pub(super) async fn run(link: Rc<Link>) {
-    let (network, address) = (&link.network, &link.target.address);
+    let network = &link.network;
     let mut retry = RECONNECT[0];
     while link.state.get() != State::Closed {
         link.owner.attempts.update(|attempts| attempts + 1);
         let hello = Hello { version: link::VERSION, owner: link.owner.id, sequence: link.owner.attempts.get() };
-        let opened = network.host.within(network.timeout, greet::open(&*network.host, &link.target, hello)).await;
+        let mut opening = pin!(greet::open(&*network.host, &link.target, hello));
+        let mut opened = network.host.within(network.timeout, &mut opening).await;
+        if opened.is_none() {
+            // The requests fail over now. Opening takes several round trips, so a node that is slow may still get there.
+            fail(&link, &io::ErrorKind::TimedOut.into());
+            opened = network.host.within(network.timeout, opening).await;
+        }
         let (result, mut pause) = match opened.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
             Ok(_) if link.state.get() == State::Closed => return,
             Ok(opened) => {
@@ -43,14 +49,17 @@ pub(super) async fn run(link: Rc<Link>) {
         };
         match result {
             Ok(()) => return link.stop(State::Idle),
-            Err(error) if link.is_usable() => {
-                warn!(address, %error, "a node has failed");
-                link.give_up();
-            }
-            Err(_) => {}
+            Err(error) => fail(&link, &error),
         }
         (pause, retry) = (pause.max(retry), (retry * 2).min(RECONNECT[1]));
         network.host.sleep(pause).await;
+    }
+}
+
+fn fail(link: &Link, error: &io::Error) {
+    if link.is_usable() {
+        warn!(address = link.target.address, %error, "a node has failed");
+        link.give_up();
     }
 }
 

@@ -1,6 +1,8 @@
+//! What depends on etcd's users. The simulation's tests have the rest, since they run on its model too.
+
 use cistern_harness::{Server, eventually};
 use cistern_servermap::etcd::{Client, Connector, Keys, Mirror, Options};
-use cistern_servermap::{Incarnation, Presence, ServerMap, SlotId};
+use cistern_servermap::{Incarnation, ServerMap, SlotId};
 use etcd_client::Permission;
 
 fn start_etcd() -> Server {
@@ -16,57 +18,8 @@ fn connector(etcd: &Server) -> Connector {
     Connector::new(Options { endpoints: vec![etcd.url()], ..Options::default() })
 }
 
-async fn open(etcd: &Server, namespace: &str) -> Mirror {
-    Mirror::open(connector(etcd).connect().await.unwrap(), namespace).await.unwrap()
-}
-
 fn slot(generation: u32) -> SlotId {
     SlotId { pool: "main".into(), number: 0, generation }
-}
-
-#[tokio::test]
-async fn a_map_replaces_only_the_one_that_its_writer_saw_and_only_in_its_namespace() {
-    let etcd = start_etcd();
-    let (mut first, mut late, mut other) = (open(&etcd, "n").await, open(&etcd, "n").await, open(&etcd, "n2").await);
-    let map = |epoch| ServerMap { epoch, ..ServerMap::default() };
-    assert!(first.publish(&map(1)).await.unwrap());
-    assert!(!late.publish(&map(2)).await.unwrap());
-    other.confirm().await.unwrap();
-    assert_eq!((late.map.as_deref(), other.map), (Some(&map(1)), None));
-}
-
-#[tokio::test]
-async fn an_outage_keeps_its_first_name_and_ends_in_the_same_write_as_its_last_debt() {
-    let etcd = start_etcd();
-    let mut mirror = open(&etcd, "n").await;
-    mirror.record_debt(&slot(10), Incarnation(5), 0).await.unwrap();
-    for order in [[0, 5, u64::MAX], [u64::MAX, 5, 0]].map(|order| order.map(Incarnation)) {
-        for (name, router) in (1..).zip(order) {
-            mirror.record_debt(&slot(1), router, name).await.unwrap();
-        }
-        let began = mirror.live.outages[&slot(1)].revision;
-        for router in order {
-            assert_eq!(mirror.live.outages[&slot(1)].name, 1);
-            mirror.clear_debt(&slot(1), router).await.unwrap();
-        }
-        assert!(mirror.live.outages.keys().eq([&slot(10)]));
-        let revision = mirror.client().get("any", None).await.unwrap().header().unwrap().revision();
-        assert_eq!(revision - began, 5, "two more debts, and three removals");
-    }
-}
-
-#[tokio::test]
-async fn a_debt_is_forgiven_only_while_its_owner_is_absent() {
-    let (etcd, router) = (start_etcd(), Incarnation(1));
-    let mut mirror = open(&etcd, "n").await;
-    let lease = mirror.grant_lease().await.unwrap();
-    mirror.announce(router, &Presence::default(), &lease).await.unwrap();
-    mirror.record_debt(&slot(0), router, 1).await.unwrap();
-    mirror.forgive_debt(&slot(0), router).await.unwrap();
-    assert!(mirror.live.owes(router, &slot(0)));
-    mirror.revoke(lease).await.unwrap();
-    mirror.forgive_debt(&slot(0), router).await.unwrap();
-    assert_eq!(mirror.live, cistern_servermap::Live::default());
 }
 
 async fn sign_in(etcd: &Server, user: &str) -> Client {

@@ -36,6 +36,8 @@ pub struct Digest<'a> {
     told: i64,
     /// No new errand is written before this.
     pub errands_at: Moment,
+    /// The mirror shows all that was written before this.
+    confirmed: Moment,
 }
 
 fn bytes_of(errand: &Errand) -> usize {
@@ -44,8 +46,22 @@ fn bytes_of(errand: &Errand) -> usize {
 
 impl<'a> Digest<'a> {
     pub fn new(board: &'a Board, name: String) -> Self {
-        let (origin, lapses, debts, routers, learned, roll_call_ends, untold, told, errands_at) = Default::default();
-        Self { board, name, origin, lapses, debts, routers, learned, roll_call_ends, untold, told, errands_at }
+        let (origin, lapses, debts, routers, learned, roll_call_ends, untold, told, errands_at, confirmed) =
+            Default::default();
+        Self {
+            board,
+            name,
+            origin,
+            lapses,
+            debts,
+            routers,
+            learned,
+            roll_call_ends,
+            untold,
+            told,
+            errands_at,
+            confirmed,
+        }
     }
 
     pub fn note_wipe(&mut self, now: Moment) {
@@ -54,6 +70,7 @@ impl<'a> Digest<'a> {
 
     /// etcd has answered a question that was asked at this moment.
     pub fn note_confirmation(&mut self, asked: Moment) {
+        self.confirmed = asked;
         while let Some((news, _)) = self.untold.pop_front_if(|(_, learned)| asked >= *learned + NEWS_DELAY) {
             self.told = news;
         }
@@ -77,7 +94,7 @@ impl<'a> Digest<'a> {
         let first = live.routers.iter().find(|(_, router)| router.cluster == board.clusters[0]).map(|(id, _)| *id);
         // With no map in etcd, the last one still serves.
         let map = mirror.map.clone().or_else(|| board.world().map.clone());
-        let (cut_off, answered) = map.as_ref().map(|map| self.answer_pleas(map, live)).unwrap_or_default();
+        let (cut_off, answered) = map.as_ref().map(|map| self.answer_pleas(map, live, now)).unwrap_or_default();
         let falls_to_me =
             |slot: &SlotId, owner| map.as_ref().is_some_and(|map| peers::helpers(map, live, slot, owner).contains(&me));
         let errands = live.routers.iter().flat_map(|(owner, router)| {
@@ -108,20 +125,33 @@ impl<'a> Digest<'a> {
     }
 
     /// Returns a slot that is to make the router unready, if any, and whether some answer has changed.
-    fn answer_pleas(&self, map: &ServerMap, live: &Live) -> (Option<SlotId>, bool) {
+    fn answer_pleas(&self, map: &ServerMap, live: &Live, now: Moment) -> (Option<SlotId>, bool) {
         let (me, cluster) = (self.board.incarnation, &self.board.clusters[0]);
         let (mut cut_off, mut changed) = (None, false);
         for ((slot, _), plea) in &mut self.board.reports.lock().pleas {
             let ran = |errand: &Errand| live.routers.values().any(|router| router.ran.contains(&errand.id));
             let done = plea.done || plea.errand.as_ref().is_some_and(|(_, errand)| ran(errand));
             let hopeless = peers::helpers(map, live, slot, Some(me)).is_empty();
-            changed |= (plea.done, plea.hopeless) != (done, hopeless);
-            (plea.done, plea.hopeless) = (done, hopeless);
+            let shown = |errand: &Errand| {
+                live.routers.get(&me).is_some_and(|own| own.errands.iter().any(|it| it.id == errand.id))
+            };
+            plea.written =
+                plea.errand.as_ref().is_some_and(|(_, errand)| shown(errand)).then(|| plea.written.unwrap_or(now));
+            let overdue = plea.written.is_some_and(|written| self.confirmed >= written + plea.patience);
+            changed |= (plea.done, plea.hopeless, plea.overdue) != (done, hopeless, overdue);
+            (plea.done, plea.hopeless, plea.overdue) = (done, hopeless, overdue);
             if plea.cut_off && cut_off.is_none() && peers::uses(map, cluster, slot) {
                 cut_off = Some(slot.clone());
             }
         }
         (cut_off.filter(|_| peers::may_turn_unready(live, cluster, me)), changed)
+    }
+
+    /// When etcd must next be asked whether an errand has been run, if ever.
+    pub fn next_verdict(&self) -> Moment {
+        let reports = self.board.reports.lock();
+        let open = reports.pleas.values().filter(|plea| !plea.done && !plea.overdue);
+        open.filter_map(|plea| Some(plea.written? + plea.patience)).min().unwrap_or(Moment::NEVER)
     }
 
     /// What this router's record should say. `written` is what it says now.

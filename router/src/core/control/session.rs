@@ -108,6 +108,8 @@ impl<M: Member> Session<'_, M> {
                 self.renew_trust(board, || board.trust.etcd.extend_to(now + TRUST));
             }
 
+            confirm_at = confirm_at.min(digest.next_verdict());
+
             let latest = self.mirror.live.outages.values().map(|outage| outage.revision).max().unwrap_or(0);
             if latest > unapplied.back().map_or(seen, |(_, revision)| *revision) {
                 unapplied.push_back((generation, latest));

@@ -39,7 +39,7 @@ impl<'a> Call<'a> {
         let (reply, primary, place) = loop {
             let primary = share.primary();
             let place = chain.iter().position(|slot| Rc::ptr_eq(slot, primary)).expect("the primary is on the chain");
-            let mut first = share.copies.iter().filter(|copy| copy.is_serving() || copy.is_cut_off(engine.host.now()));
+            let mut first = share.copies.iter().filter(|copy| copy.is_serving() || copy.is_cut_off());
             if is_conditional(op) && first.next().is_some_and(|copy| !copy.is_serving() && copy.outage.get().is_none())
             {
                 // Other routers' clients are using the counter or the lock, and it must not be taken from them.

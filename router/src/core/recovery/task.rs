@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cistern_servermap::Errand;
-use cistern_servermap::timing::{PEER_WAIT, PROBATION, PROVEN_PEER_WAIT, RELAPSE, TICK};
+use cistern_servermap::timing::{CUT_OFF_AFTER, PEER_WAIT, PROBATION, PROVEN_PEER_WAIT, RELAPSE, TICK};
 use tracing::warn;
 
 use super::{Unfinished, change_spool, pay};
@@ -22,8 +22,12 @@ const ERRAND_KEYS: usize = 64;
 struct Recovery<'a> {
     engine: &'a Engine,
     slot: &'a Slot,
-    /// What the peers have been asked to deliver, and until when they are waited for.
-    errand: Option<(Instalment, Moment)>,
+    /// What the peers have been asked to deliver.
+    errand: Option<Instalment>,
+    /// No peer has delivered when asked, so the node is the fault.
+    peers_failed: bool,
+    /// Since when the peers have delivered and the link has not.
+    cut_off_since: Option<Moment>,
     /// The other routers have been told of the trouble.
     pleading: bool,
     /// The connection on which the node has answered everything, and since when.
@@ -35,7 +39,15 @@ pub async fn recover(unfinished: Unfinished, slot: Rc<Slot>) {
     let engine = &*unfinished.0;
     let relapse = slot.relapse.get().filter(|(ended, _)| engine.host.now() < *ended + RELAPSE);
     let mut probation = relapse.map_or(Duration::ZERO, |(_, probation)| probation);
-    let mut recovery = Recovery { engine, slot: &slot, errand: None, pleading: false, healthy: None };
+    let mut recovery = Recovery {
+        engine,
+        slot: &slot,
+        errand: None,
+        peers_failed: false,
+        cut_off_since: None,
+        pleading: false,
+        healthy: None,
+    };
     let mut failed = false;
     while !slot.retired.get() {
         let delivered = match slot.reachable() {
@@ -57,11 +69,11 @@ pub async fn recover(unfinished: Unfinished, slot: Rc<Slot>) {
         engine.changed.notify_waiters();
         if paid || !delivered {
             let wanted = || slot.trouble.get().is_some_and(|trouble| trouble.wants_gutter);
-            let (was_wanted, relayed) = (wanted(), slot.is_relayed());
+            let (was_wanted, undecided) = (wanted(), !recovery.peers_failed);
             let is_news = || {
                 (paid && !slot.spool.borrow().is_empty())
                     || wanted() != was_wanted
-                    || recovery.plea(|plea| plea.done || (relayed && plea.hopeless))
+                    || recovery.plea(|plea| plea.done || (undecided && (plea.hopeless || plea.overdue)))
             };
             engine.wait_until(now + TICK, is_news).await;
         }
@@ -88,8 +100,8 @@ impl Recovery<'_> {
     }
 
     fn withdraw_errand(&mut self) -> Option<Instalment> {
-        let (instalment, _) = self.errand.take()?;
-        self.change_plea(|plea| (plea.errand, plea.done) = (None, false));
+        let instalment = self.errand.take()?;
+        self.change_plea(|plea| (plea.errand, plea.written, plea.done, plea.overdue) = (None, None, false, false));
         Some(instalment)
     }
 
@@ -114,34 +126,35 @@ impl Recovery<'_> {
     async fn ask_peers(&mut self) -> bool {
         let (engine, slot) = (self.engine, self.slot);
         self.healthy = None;
-        if !engine.board.settings.errands || !slot.up.get() || testing::has(Flaw::NoErrands) {
+        if !self.may_ask_peers() {
             self.withdraw_errand();
-            slot.change_trouble(|trouble| trouble.relayed_since = None);
             return false;
         }
         if self.errand.is_none() && slot.is_relayed() && slot.spool.borrow().is_empty() {
             return false;
         }
-        let due = match &self.errand {
-            Some((_, due)) => *due,
-            None => self.post_errand(),
-        };
-        engine.wait_until(due, || self.plea(|plea| plea.done || plea.hopeless) || !engine.world().following).await;
+        let has_verdict = |plea: &Plea| plea.done || plea.hopeless || plea.overdue;
+        if self.errand.is_none() {
+            let limit = engine.host.now() + self.post_errand() + TICK;
+            engine.wait_until(limit, || self.plea(has_verdict) || !engine.world().following).await;
+        }
         let Some(instalment) = self.plea(|plea| plea.done).then(|| self.withdraw_errand()).flatten() else {
-            slot.change_trouble(|trouble| trouble.relayed_since = None);
             return false;
         };
         testing::reached("a peer runs an errand");
         engine.counters().relayed.add(instalment.keys.len() as u64);
         change_spool(engine, slot, |spool| spool.settle(&instalment));
-        slot.change_trouble(|trouble| {
-            (trouble.relayed_since, trouble.wants_gutter) = (trouble.relayed_since.or(Some(engine.host.now())), false);
-        });
+        slot.change_trouble(|trouble| (trouble.relayed, trouble.wants_gutter) = (true, false));
+        self.peers_failed = false;
         true
     }
 
-    /// Returns until when to wait for it.
-    fn post_errand(&mut self) -> Moment {
+    fn may_ask_peers(&self) -> bool {
+        self.engine.board.settings.errands && self.slot.up.get() && !testing::has(Flaw::NoErrands)
+    }
+
+    /// Returns how long the peers have for it.
+    fn post_errand(&mut self) -> Duration {
         let (engine, slot, now) = (self.engine, self.slot, self.engine.host.now());
         let instalment = slot.spool.borrow_mut().instalment(ERRAND_KEYS, &*engine.host);
         let fence = Some((slot.owner.id, slot.owner.opened.get())).filter(|(_, opened)| *opened > 0);
@@ -152,17 +165,20 @@ impl Recovery<'_> {
             flushes: instalment.flushes.clone(),
             keys: instalment.keys.clone(),
         };
-        self.change_plea(|plea| (plea.errand, plea.done) = (Some((now, errand)), false));
-        self.errand.insert((instalment, now + if slot.is_relayed() { PROVEN_PEER_WAIT } else { PEER_WAIT })).1
+        let patience = if slot.is_relayed() { PROVEN_PEER_WAIT } else { PEER_WAIT };
+        self.change_plea(|plea| (plea.errand, plea.patience) = (Some((now, errand)), patience));
+        self.errand = Some(instalment);
+        patience
     }
 
     /// Enters a debt if the node is the fault, and leaves it if the peers have shown that it is not.
     fn decide(&mut self, now: Moment) {
         let slot = self.slot;
-        if self.plea(|plea| plea.hopeless) || !slot.up.get() {
-            slot.change_trouble(|trouble| trouble.relayed_since = None);
-        }
-        let cut_off = slot.is_cut_off(now);
+        self.peers_failed |= !self.may_ask_peers() || self.plea(|plea| plea.hopeless || plea.overdue);
+        let relayed = slot.is_relayed() && !self.peers_failed;
+        self.cut_off_since = (relayed && self.healthy.is_none()).then(|| self.cut_off_since.unwrap_or(now));
+        let cut_off = self.cut_off_since.is_some_and(|since| now >= since + CUT_OFF_AFTER);
+        slot.change_trouble(|trouble| (trouble.relayed, trouble.cut_off) = (relayed, cut_off));
         if cut_off != self.plea(|plea| plea.cut_off) {
             if cut_off {
                 warn!(slot = %slot.id, "other routers reach this slot's node, and this one does not");
@@ -171,9 +187,9 @@ impl Recovery<'_> {
             self.change_plea(|plea| plea.cut_off = cut_off);
         }
         let (trouble, paid) = (slot.trouble.get().unwrap_or_default(), slot.spool.borrow().is_empty());
-        if slot.is_relayed() && paid {
+        if relayed && paid {
             self.set_debt(false);
-        } else if !slot.is_relayed() && (trouble.wants_gutter || (self.healthy.is_none() && !paid)) {
+        } else if self.peers_failed && (trouble.wants_gutter || (self.healthy.is_none() && !paid)) {
             self.set_debt(true);
         }
     }

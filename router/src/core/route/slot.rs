@@ -5,7 +5,6 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cistern_servermap::timing::CUT_OFF_AFTER;
 use cistern_servermap::{self as map, Scope, SlotId};
 
 use super::Spool;
@@ -40,8 +39,10 @@ pub struct Trouble {
     pub in_debt: bool,
     /// A request has needed the gutter, which takes an outage.
     pub wants_gutter: bool,
-    /// Since when peers have been reaching the node for this engine.
-    pub relayed_since: Option<Moment>,
+    /// The slot serves the other routers, and takes this one's invalidations through them.
+    pub relayed: bool,
+    /// That has lasted, so this router is the fault.
+    pub cut_off: bool,
 }
 
 /// Keys waiting to be copied to a warm backup.
@@ -110,14 +111,12 @@ impl Slot {
         self.trouble.set(trouble);
     }
 
-    /// Whether the slot serves the other routers, and takes this one's invalidations through them.
     pub fn is_relayed(&self) -> bool {
-        self.trouble.get().is_some_and(|trouble| trouble.relayed_since.is_some())
+        self.trouble.get().is_some_and(|trouble| trouble.relayed)
     }
 
-    /// Whether that has lasted, so that this router is the fault.
-    pub fn is_cut_off(&self, now: Moment) -> bool {
-        self.trouble.get().and_then(|trouble| trouble.relayed_since).is_some_and(|since| now >= since + CUT_OFF_AFTER)
+    pub fn is_cut_off(&self) -> bool {
+        self.trouble.get().is_some_and(|trouble| trouble.cut_off)
     }
 
     /// One line for `cistern route`.

@@ -1,0 +1,249 @@
+//! etcd as its clients meet it: across the network, with watches that lag, elections, stops and wipes.
+//!
+//! `tests/sim/etcd.rs` runs the same tests on this and on a real one.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use cistern_servermap::etcd::Error;
+use cistern_servermap::etcd::member::{Entry, Member, Transaction, Update};
+use futures::future::LocalBoxFuture;
+use tokio::sync::{Notify, oneshot};
+
+use super::keyspace::Keyspace;
+use super::{Network, Process, between, chance, ms};
+
+/// etcd looks for expired leases this often.
+const EXPIRY_CHECK: Duration = ms(500);
+/// A new leader gives every lease this long on top of its TTL.
+const LEADERS_GRACE: Duration = ms(1000);
+
+pub struct Etcd {
+    pub process: Rc<Process>,
+    network: Rc<Network>,
+    data: RefCell<Keyspace>,
+    watches: RefCell<Vec<Weak<Watch>>>,
+    /// Counts its stops. A session ends with the run that it began in.
+    run: Cell<u64>,
+    stopped: Cell<u32>,
+    leaderless: Cell<u32>,
+    /// The processes whose watches are late, and by how much.
+    pub lags: RefCell<Vec<(String, Duration)>>,
+}
+
+struct Watch {
+    prefix: String,
+    client: Rc<Process>,
+    /// Each with when it is sent.
+    updates: RefCell<VecDeque<(Duration, Update)>>,
+    changed: Notify,
+}
+
+pub struct Session {
+    etcd: Rc<Etcd>,
+    client: Rc<Process>,
+    run: u64,
+    watch: Option<Rc<Watch>>,
+    /// When the first update arrives, once it has been sent.
+    arrival: Option<Duration>,
+}
+
+impl Etcd {
+    pub fn start(network: &Rc<Network>) -> Rc<Self> {
+        let (process, (data, watches, run, stopped, leaderless, lags)) =
+            (network.sim.process("etcd"), Default::default());
+        let etcd = Rc::new(Self { process, network: network.clone(), data, watches, run, stopped, leaderless, lags });
+        let expiring = etcd.clone();
+        network.sim.spawn(&etcd.process, async move {
+            loop {
+                expiring.network.sim.sleep(EXPIRY_CHECK).await;
+                expiring.expire_leases();
+            }
+        });
+        etcd
+    }
+
+    pub fn session(self: &Rc<Self>, client: &Rc<Process>) -> Session {
+        Session { etcd: self.clone(), client: client.clone(), run: self.run.get(), watch: None, arrival: None }
+    }
+
+    pub fn keys_under(&self, prefix: &str) -> Vec<String> {
+        self.data.borrow().under(prefix).map(|(key, _)| key[prefix.len()..].to_owned()).collect()
+    }
+
+    /// Calls wait until there is a leader again.
+    pub fn set_leaderless(&self, leaderless: bool) {
+        self.leaderless.update(|count| if leaderless { count + 1 } else { count - 1 });
+        self.extend_leases();
+    }
+
+    /// Connections are closed and refused until it is started.
+    pub fn set_stopped(&self, stopped: bool, wiped: bool) {
+        self.stopped.update(|count| if stopped { count + 1 } else { count - 1 });
+        self.run.update(|run| run + 1);
+        self.watches.take().iter().filter_map(Weak::upgrade).for_each(|watch| watch.changed.notify_one());
+        if wiped {
+            self.data.take();
+        }
+        self.extend_leases();
+    }
+
+    fn extend_leases(&self) {
+        self.data
+            .borrow_mut()
+            .leases
+            .values_mut()
+            .for_each(|(ttl, end)| *end = self.network.sim.now() + *ttl + LEADERS_GRACE);
+    }
+
+    fn expire_leases(&self) {
+        let leases = self.data.borrow().leases.clone();
+        for (lease, _) in leases.iter().filter(|(_, (_, end))| *end <= self.network.sim.now()) {
+            if self.stopped.get() + self.leaderless.get() == 0 {
+                let changes = self.data.borrow_mut().revoke(*lease);
+                self.announce(&changes.unwrap_or_default());
+            }
+        }
+    }
+
+    fn announce(&self, changes: &[Entry]) {
+        self.watches.borrow_mut().retain(|watch| {
+            let Some(watch) = watch.upgrade() else { return false };
+            let changes: Vec<_> =
+                changes.iter().filter(|entry| entry.key.starts_with(watch.prefix.as_bytes())).cloned().collect();
+            if !changes.is_empty() {
+                self.queue(&watch, Update::Changes(changes));
+            }
+            true
+        });
+    }
+
+    fn queue(&self, watch: &Watch, update: Update) {
+        let lag = self.lags.borrow().iter().find(|(name, _)| *name == watch.client.name).map(|(_, lag)| *lag);
+        let lag = lag.unwrap_or_else(|| if chance(25) { between(1..12) } else { Duration::ZERO });
+        watch.updates.borrow_mut().push_back((self.network.sim.now() + lag, update));
+        watch.changed.notify_one();
+    }
+}
+
+fn closed() -> Error {
+    Error::Setup("the connection to etcd has closed".into())
+}
+
+impl Session {
+    /// Once a request is on its way, it takes effect whether or not its caller is still waiting.
+    async fn call<T: 'static>(&self, effect: impl FnOnce(&Etcd) -> Result<T, Error> + 'static) -> Result<T, Error> {
+        let (etcd, client, run, (answer, answered)) =
+            (self.etcd.clone(), self.client.clone(), self.run, oneshot::channel());
+        let network = &self.etcd.network;
+        while network.latency(&client, &etcd.process).is_none() {
+            network.carry(&client, &etcd.process).await.map_err(|_| closed())?;
+        }
+        let serve = async move {
+            etcd.network.carry(&client, &etcd.process).await.map_err(|_| closed())?;
+            while etcd.leaderless.get() > 0 {
+                etcd.network.sim.sleep(ms(50)).await;
+            }
+            let result = if etcd.stopped.get() > 0 || etcd.run.get() != run { Err(closed()) } else { effect(&etcd) };
+            etcd.network.carry(&etcd.process, &client).await.map_err(|_| closed())?;
+            result
+        };
+        network.sim.spawn(&self.etcd.process, async { drop(answer.send(serve.await)) });
+        answered.await.map_err(|_| closed())?
+    }
+}
+
+impl Member for Session {
+    type Sleep = LocalBoxFuture<'static, ()>;
+
+    fn sleep(&self, time: Duration) -> Self::Sleep {
+        Box::pin(self.etcd.network.sim.sleep(time))
+    }
+
+    async fn watch(&mut self, prefix: &str) -> Result<(Vec<Entry>, i64), Error> {
+        let watch = Watch {
+            prefix: prefix.into(),
+            client: self.client.clone(),
+            updates: RefCell::default(),
+            changed: Notify::new(),
+        };
+        let watch = self.watch.insert(Rc::new(watch)).clone();
+        self.call(move |etcd| {
+            etcd.watches.borrow_mut().push(Rc::downgrade(&watch));
+            let data = etcd.data.borrow();
+            Ok((data.under(&watch.prefix).map(|(_, entry)| entry.clone()).collect(), data.revision))
+        })
+        .await
+    }
+
+    async fn next(&mut self) -> Result<Update, Error> {
+        let (watch, network) = (self.watch.as_ref().ok_or(Error::WatchEnded)?, &self.etcd.network);
+        while self.etcd.run.get() == self.run {
+            let (first, now) = (watch.updates.borrow().front().map(|(sent, _)| *sent), network.sim.now());
+            match (first, self.arrival) {
+                (None, _) => watch.changed.notified().await,
+                (Some(_), Some(arrival)) if arrival <= now => {
+                    self.arrival = None;
+                    return Ok(watch.updates.borrow_mut().pop_front().expect("there is an update").1);
+                }
+                (Some(_), Some(arrival)) => network.sim.sleep(arrival - now).await,
+                (Some(sent), None) => match network.latency(&self.etcd.process, &self.client) {
+                    Some(latency) => self.arrival = Some(sent + latency),
+                    None => network.carry(&self.etcd.process, &self.client).await.map_err(|_| closed())?,
+                },
+            }
+        }
+        Err(Error::WatchEnded)
+    }
+
+    async fn request_progress(&mut self) -> Result<(), Error> {
+        let (watch, etcd) = (self.watch.as_ref().ok_or(Error::WatchEnded)?, &self.etcd);
+        if watch.updates.borrow().is_empty() && etcd.network.latency(&self.client, &etcd.process).is_some() {
+            etcd.queue(watch, Update::Progress(etcd.data.borrow().revision));
+        }
+        Ok(())
+    }
+
+    async fn revision(&mut self, _: &str) -> Result<i64, Error> {
+        self.call(|etcd| Ok(etcd.data.borrow().revision)).await
+    }
+
+    async fn transact(&mut self, transaction: Transaction) -> Result<(bool, i64), Error> {
+        self.call(|etcd| {
+            let (held, changes) = etcd.data.borrow_mut().transact(transaction)?;
+            etcd.announce(&changes);
+            Ok((held, etcd.data.borrow().revision))
+        })
+        .await
+    }
+
+    async fn grant(&mut self, ttl: Duration) -> Result<i64, Error> {
+        self.call(move |etcd| {
+            let lease = fastrand::i64(1..);
+            etcd.data.borrow_mut().leases.insert(lease, (ttl, etcd.network.sim.now() + ttl));
+            Ok(lease)
+        })
+        .await
+    }
+
+    async fn renew(&mut self, lease: i64) -> Result<(), Error> {
+        self.call(move |etcd| {
+            let (data, now) = (&mut *etcd.data.borrow_mut(), etcd.network.sim.now());
+            let (ttl, end) = data.leases.get_mut(&lease).filter(|(_, end)| *end > now).ok_or(Error::LeaseExpired)?;
+            *end = now + *ttl;
+            Ok(())
+        })
+        .await
+    }
+
+    async fn revoke(&mut self, lease: i64) -> Result<(), Error> {
+        self.call(move |etcd| {
+            let changes = etcd.data.borrow_mut().revoke(lease)?;
+            etcd.announce(&changes);
+            Ok(())
+        })
+        .await
+    }
+}

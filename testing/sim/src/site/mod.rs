@@ -1,0 +1,104 @@
+//! One namespace: its resources, and the processes that Kubernetes would run for them.
+
+mod operator;
+mod plan;
+mod pods;
+mod routers;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use cistern_crds::{Pool, Service};
+use cistern_operator::model::Resources;
+use kube::ResourceExt;
+use tokio::sync::Notify;
+
+use crate::journal::Journal;
+use crate::model::{Etcd, Network, Process, Sim};
+pub use plan::Plan;
+pub use pods::Pod;
+pub use routers::{BUFFER_SIZE, Router, SPOOL_SIZE};
+
+const NAMESPACE: &str = "sim";
+
+pub struct Site {
+    pub sim: Rc<Sim>,
+    pub journal: Rc<Journal>,
+    pub network: Rc<Network>,
+    pub etcd: Rc<Etcd>,
+    pub plan: Plan,
+    /// What the API server holds.
+    pub resources: RefCell<Resources>,
+    pub pods: RefCell<BTreeMap<String, Rc<Pod>>>,
+    pub routers: RefCell<Vec<Rc<Router>>>,
+    pub operator: RefCell<Rc<Process>>,
+    pub image: RefCell<String>,
+    /// Notified just before a map is published.
+    pub publishing: Notify,
+    /// Counts the times that a node has lost or been told to drop its items.
+    pub losses: Cell<u64>,
+    /// The running operator has had an answer to its last probe of every node, and from etcd.
+    pub observed_well: Cell<bool>,
+    /// Kubernetes itself, which never fails here.
+    pub kubernetes: Rc<Process>,
+    addresses: Cell<u32>,
+}
+
+impl Site {
+    pub fn new(sim: Rc<Sim>, journal: Rc<Journal>) -> Rc<Self> {
+        let (network, plan) = (Network::new(sim.clone()), Plan::draw());
+        journal.set_heading(format!("{plan:?}"));
+        Rc::new(Self {
+            etcd: Etcd::start(&network),
+            resources: RefCell::new(plan.resources(sim.date())),
+            pods: RefCell::default(),
+            routers: RefCell::default(),
+            operator: RefCell::new(sim.process("operator")),
+            image: RefCell::new("v0".into()),
+            publishing: Notify::new(),
+            losses: Cell::new(0),
+            observed_well: Cell::new(false),
+            kubernetes: sim.process("kubernetes"),
+            addresses: Cell::new(0),
+            sim,
+            journal,
+            network,
+            plan,
+        })
+    }
+
+    pub fn start(self: &Rc<Self>) {
+        self.start_operator();
+        for cluster in self.plan.clusters() {
+            (0..self.plan.routers).for_each(|_| drop(self.add_router(cluster)));
+        }
+    }
+
+    fn next_address(&self) -> String {
+        self.addresses.update(|count| count + 1);
+        format!("10.0.{}.{}:11211", self.addresses.get() / 256, self.addresses.get() % 256)
+    }
+
+    pub fn change_pool(&self, name: &str, change: impl FnOnce(&mut Pool)) {
+        self.resources.borrow_mut().pools.iter_mut().find(|pool| pool.name_any() == name).map(change);
+    }
+
+    /// How a cluster's clients are served, and the sibling that it leans on.
+    pub fn service(&self, cluster: &str) -> (Option<Service>, Option<String>) {
+        let resources = self.resources.borrow();
+        let status = resources.cluster(cluster).and_then(|cluster| cluster.status.as_ref());
+        status.map_or((None, None), |status| (status.service, status.sibling.clone()))
+    }
+
+    /// The slots that etcd has an outage for, as `POOL/NUMBER.GENERATION`.
+    pub fn outages(&self) -> Vec<String> {
+        self.etcd.keys_under(&format!("/cistern/v1/{NAMESPACE}/live/outages/"))
+    }
+
+    /// Routers and listeners refer to each other, and to this.
+    pub fn dismantle(&self) {
+        self.network.dismantle();
+        (self.routers.take(), self.pods.take());
+    }
+}

@@ -1,0 +1,146 @@
+//! Cache pods: a real node behind each, and the kubelet that starts and stops it.
+
+use std::cell::RefCell;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use cistern_crds::{Pool, Slot};
+use cistern_node::config::Config;
+use cistern_node::server::Embedded;
+use cistern_node::store::Time;
+use cistern_operator::derive::pods::sizing_arguments;
+use cistern_operator::model::{PodState, PodView, slot_id};
+use clap::Parser;
+use futures::future::{Either, select};
+use kube::ResourceExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::Notify;
+
+use super::Site;
+use crate::model::{Process, Socket, between};
+
+pub struct Pod {
+    pub name: String,
+    /// As `POOL/NUMBER.GENERATION`.
+    pub slot: String,
+    pub view: RefCell<Arc<PodView>>,
+    pub process: RefCell<Rc<Process>>,
+    address: String,
+    config: Config,
+    /// Its clock runs on through a warm restart, as the store's does.
+    clock: Rc<Process>,
+    node: RefCell<Option<Rc<RefCell<Embedded>>>>,
+}
+
+impl Pod {
+    fn change(&self, change: impl FnOnce(&mut PodView)) {
+        change(Arc::make_mut(&mut self.view.borrow_mut()));
+    }
+}
+
+impl Site {
+    pub(super) fn create_pod(self: &Rc<Self>, pool: &Pool, slot: &Slot) {
+        let (address, process) = (self.next_address(), self.sim.process(&slot.pod));
+        let view = PodView {
+            pool: Some(pool.name_any()),
+            state: PodState::Starting,
+            machine: Some(format!("machine-of-{}", slot.pod)),
+            address: address.parse().ok(),
+            image: slot.image.clone(),
+            ..PodView::default()
+        };
+        let pod = Rc::new(Pod {
+            name: slot.pod.clone(),
+            slot: slot_id(pool, slot).to_string(),
+            view: RefCell::new(Arc::new(view)),
+            config: Config::parse_from(["cistern-node".to_owned()].into_iter().chain(sizing_arguments(pool))),
+            clock: process.clone(),
+            process: RefCell::new(process),
+            node: RefCell::new(None),
+            address,
+        });
+        self.pods.borrow_mut().insert(pod.name.clone(), pod.clone());
+        self.journal.event(format_args!("pod {} is created for {}", pod.name, pod.slot));
+        self.stop_node(&pod, true, PodState::Starting);
+        self.start_soon(pod);
+    }
+
+    fn start_soon(self: &Rc<Self>, pod: Rc<Pod>) {
+        let site = self.clone();
+        self.sim.spawn(&self.kubernetes, async move {
+            site.sim.sleep(between(100..700)).await;
+            site.start_node(&pod);
+        });
+    }
+
+    /// Ends the process. Its items stay for the next one if it is `warm`.
+    pub fn stop_node(&self, pod: &Pod, warm: bool, state: PodState) {
+        let process = pod.process.borrow().clone();
+        self.sim.kill(&process);
+        self.network.listen(&pod.address, &process, drop);
+        pod.change(|view| (view.state, view.ready) = (state, false));
+        if !warm {
+            pod.node.take();
+            self.losses.update(|count| count + 1);
+        }
+    }
+
+    /// Does nothing if it is running, or its pod has been deleted.
+    pub fn start_node(self: &Rc<Self>, pod: &Rc<Pod>) {
+        if !pod.process.borrow().is_dead() || !self.pods.borrow().contains_key(&pod.name) {
+            return;
+        }
+        let (process, date) = (self.sim.process(&pod.name), Time(pod.clock.date(self.sim.now())));
+        let new = || Embedded::new(pod.config.clone(), fastrand::u64(..), date).expect("a node can start");
+        let node = pod.node.borrow_mut().get_or_insert_with(|| Rc::new(RefCell::new(new()))).clone();
+        node.borrow_mut().restart();
+        pod.change(|view| {
+            view.restarts += u32::from(view.state != PodState::Starting);
+            (view.state, view.ready) = (PodState::Running, true);
+        });
+        let (sim, clock, owner) = (self.sim.clone(), pod.clock.clone(), process.clone());
+        self.network.listen(&pod.address, &process, move |socket| {
+            let (now, clock) = (sim.clone(), clock.clone());
+            sim.spawn(&owner, converse(node.clone(), socket, move || Time(clock.date(now.now()))));
+        });
+        pod.process.replace(process);
+    }
+
+    pub(super) fn upgrade_pod(self: &Rc<Self>, slot: &Slot) {
+        let pod = self.pods.borrow()[&slot.pod].clone();
+        self.journal.event(format_args!("pod {} is upgraded", pod.name));
+        pod.change(|view| view.image.clone_from(&slot.image));
+        self.stop_node(&pod, true, PodState::Crashed("Completed".into()));
+        self.start_soon(pod);
+    }
+
+    pub fn delete_pod(&self, name: &str) {
+        let Some(pod) = self.pods.borrow_mut().remove(name) else { return };
+        self.journal.event(format_args!("pod {name} is deleted"));
+        self.stop_node(&pod, false, PodState::Terminating);
+        self.network.stop_listening(&pod.address);
+    }
+}
+
+async fn converse(node: Rc<RefCell<Embedded>>, mut socket: Socket, now: impl Fn() -> Time) {
+    let fenced = Arc::new(Notify::new());
+    let bell = fenced.clone();
+    let (mut talk, mut input, mut output) = (node.borrow().accept(move || bell.notify_one()), Vec::new(), Vec::new());
+    let exchange = async {
+        loop {
+            input.reserve(4 << 10);
+            if socket.read_buf(&mut input).await? == 0 {
+                return Ok::<_, std::io::Error>(());
+            }
+            let open = node.borrow().answer(&mut talk, &mut input, &mut output, now());
+            socket.write_all(&output).await?;
+            output.clear();
+            if !open {
+                return Ok(());
+            }
+        }
+    };
+    let (Either::Left(_) | Either::Right(_)) = select(pin!(exchange), pin!(fenced.notified())).await;
+    node.borrow().close(talk);
+}

@@ -1,0 +1,115 @@
+//! Planned changes, and their reversals.
+
+use std::time::Duration;
+
+use cistern_crds::{Pool, PoolType, Service, Size, WarmupPhase};
+use cistern_operator::decide::template_of;
+use cistern_operator::model::slots_of;
+use kube::ResourceExt;
+use serde_json::json;
+
+use super::Weather;
+use crate::model::{between, chance, ms, pick};
+use crate::site::Site;
+
+/// A prefill that was broken off tries again for half a minute, and so does the operator's roll call for ten seconds.
+const LONGEST_CHANGE: Duration = ms(90_000);
+
+/// A change that has not ended, if there is one.
+pub fn under_way(site: &Site) -> Option<String> {
+    let resources = site.resources.borrow();
+    let is_changing = |pool: &&Pool| {
+        let slots = slots_of(pool);
+        pool.status.as_ref().is_none_or(|status| status.change.is_some())
+            || pool.metadata.deletion_timestamp.is_some()
+            || slots.len() as u32 != pool.spec.nodes * pool.spec.copies()
+            || slots.iter().any(|slot| slot.template != template_of(pool))
+    };
+    let away = site.plan.clusters().iter().find(|cluster| site.service(cluster).0 != Some(Service::Serving));
+    let pool = resources.pools.iter().find(is_changing).map(|pool| format!("pool {} is changing", pool.name_any()));
+    pool.or(away.map(|cluster| format!("cluster {cluster} is {:?}", site.service(cluster).0)))
+}
+
+impl Weather {
+    /// Changes a spec, and may put it back at any phase.
+    pub(super) async fn change(&self) {
+        let (site, cluster) = (&self.site, *pick(self.site.plan.clusters()));
+        let pool = pick(&site.resources.borrow().pools).clone();
+        let (name, dedicated) = (pool.name_any(), format!("{cluster}-own"));
+        let begin = |kind| {
+            site.journal.count(kind);
+            site.journal.event(format_args!("{kind}: cluster {cluster} or pool {name}"));
+        };
+        match fastrand::u8(..if site.plan.siblings { 14 } else { 9 }) {
+            0..4 => {
+                begin("change: a resize");
+                let others =
+                    (1..=if pool.spec.replication.is_some() { 2 } else { 4 }).filter(|nodes| *nodes != pool.spec.nodes);
+                site.change_pool(&name, |pool| pool.spec.nodes = *pick(&Vec::from_iter(others)));
+            }
+            4..7 => {
+                begin("change: a roll-out");
+                site.change_pool(&name, |pool| {
+                    pool.spec.memory = Size(if pool.spec.memory.0 == "8Mi" { "9Mi" } else { "8Mi" }.into())
+                });
+            }
+            7..9 => {
+                begin("change: a pool is added or removed");
+                let pools = &mut site.resources.borrow_mut().pools;
+                match pools.iter_mut().find(|pool| pool.spec.kind == PoolType::Dedicated) {
+                    Some(pool) => pool.metadata.deletion_timestamp = pool.metadata.creation_timestamp.clone(),
+                    None => pools.push(site.plan.pool(
+                        &dedicated,
+                        json!({ "type": "Dedicated", "cluster": cluster, "prefixes": ["d:"] }),
+                        site.sim.date(),
+                    )),
+                }
+                return pools.sort_by_key(ResourceExt::name_any);
+            }
+            9..11 => {
+                begin("change: a warm-up");
+                site.resources.borrow_mut().warmups.push(site.plan.warmup(cluster, site.sim.date()));
+                return site.sim.sleep(between(0..3000)).await;
+            }
+            _ => {
+                begin("change: a drain and a return");
+                let drain = |drained| {
+                    site.resources
+                        .borrow_mut()
+                        .clusters
+                        .iter_mut()
+                        .filter(|it| it.name_any() == cluster)
+                        .for_each(|it| it.spec.drained = drained)
+                };
+                drain(true);
+                site.sim.sleep(between(0..3000)).await;
+                return drain(false);
+            }
+        }
+        if chance(35) {
+            for _ in 0..fastrand::u8(..5) {
+                site.sim.within(ms(1500), site.publishing.notified()).await;
+            }
+            site.sim.sleep(between(0..20)).await;
+            begin("change: a spec is put back");
+            site.change_pool(&name, |changed| changed.spec = pool.spec);
+        }
+    }
+
+    /// With nothing failing, every change must end. Warm-ups are stopped once they have had some time.
+    pub(super) async fn await_changes(&self) {
+        let (site, limit) = (&self.site, self.site.sim.now() + LONGEST_CHANGE);
+        let is_open = |warmup: &cistern_crds::Warmup| {
+            warmup.status.as_ref().is_none_or(|status| status.phase != WarmupPhase::Complete)
+        };
+        let open = || site.resources.borrow().warmups.iter().any(is_open).then(|| "a warm-up is open".into());
+        while let Some(change) = under_way(site).or_else(open) {
+            if site.sim.now() > limit {
+                return site.journal.fail("", format_args!("nothing is failing, and still {change}"));
+            }
+            site.sim.sleep(ms(100)).await;
+            site.resources.borrow_mut().warmups.iter_mut().for_each(|warmup| warmup.spec.stop |= chance(10));
+        }
+        site.resources.borrow_mut().warmups.clear();
+    }
+}

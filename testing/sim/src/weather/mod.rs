@@ -1,0 +1,153 @@
+//! Breaks things and changes the specs, and watches that what is healthy stays in service and that all recovers.
+//!
+//! A run is a series of episodes, each with at most one fault and one planned change, and a storm with many faults.
+
+mod changes;
+mod faults;
+mod watch;
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures::future::{join, join_all};
+
+use crate::clients::Clients;
+use crate::model::{between, chance, ms, pick};
+use crate::site::Site;
+use faults::Fault;
+
+const EPISODES: usize = 8;
+const STORM_FAULTS: usize = 32;
+/// The operator's back-offs add up in a storm, and after a wipe it waits 10 s for the routers.
+const AFTER_A_STORM: Duration = ms(180_000);
+
+struct Weather {
+    site: Rc<Site>,
+    clients: Rc<Clients>,
+}
+
+pub async fn play(site: Rc<Site>) {
+    site.start();
+    if site
+        .sim
+        .within(ms(20_000), site.poll_until(|| watch::disorder(&site).or(changes::under_way(&site)).is_none()))
+        .await
+        .is_none()
+    {
+        return site.journal.fail("", format_args!("the site did not start: {:?}", watch::disorder(&site)));
+    }
+    let weather = Weather { clients: Clients::start(&site), site };
+    weather.clients.spawn(watch::bounds(weather.site.clone()));
+    weather.site.sim.sleep(ms(500)).await;
+    for episode in 0..EPISODES {
+        if episode == EPISODES - 1 {
+            weather.storm().await;
+        }
+        weather.episode().await;
+    }
+}
+
+impl Weather {
+    async fn episode(&self) {
+        let (sim, changes) = (&self.site.sim, chance(45));
+        let suffer = async {
+            if changes {
+                // A fault does most harm just as a map spreads.
+                for _ in 0..fastrand::u8(..4) {
+                    sim.within(ms(1500), self.site.publishing.notified()).await;
+                }
+                sim.sleep(between(0..10)).await;
+            }
+            if !changes || chance(55) {
+                self.suffer(changes).await;
+            }
+        };
+        join(
+            async {
+                if changes {
+                    self.change().await
+                }
+            },
+            suffer,
+        )
+        .await;
+        self.await_changes().await;
+        // Long enough for an old value to be read after its second is up.
+        sim.sleep(between(600..1600)).await;
+    }
+
+    /// One fault, from its start until everything has recovered.
+    async fn suffer(&self, changing: bool) {
+        let (site, excuses, cluster) = (&self.site, &self.clients.excuses, *pick(self.site.plan.clusters()));
+        let (losses, relapses, service) = (site.losses.get(), watch::relapses(site), site.service(cluster));
+        let overflows = site.journal.total("a spool overflows");
+        excuses.fault.begin();
+        let (time, mut fault) =
+            (if chance(15) { between(4500..9000) } else { between(20..2600) }, Fault::draw(self, false));
+        let time = fault.time.unwrap_or(time);
+        if fault.blame.errors {
+            excuses.errors.begin();
+        }
+        if fault.needs_load {
+            self.clients.spawn(self.clients.clone().haul(cluster, time));
+        }
+        let flushes = chance(5);
+        let visit = async {
+            site.sim.sleep(time.mul_f64(fastrand::f64() / 2.0)).await;
+            if flushes {
+                self.clients.clone().flush(cluster).await;
+            } else if chance(6) {
+                self.clients.clone().delete_in_bulk(cluster).await;
+            }
+            self.clients.hold_off(cluster).await
+        };
+        let endure = async {
+            site.sim.within(time, watch::healthy_parts(site, &fault.blame)).await;
+            watch::cut_off_router(site, &fault.blame, time);
+            fault.end(site).await;
+            let limit = || watch::recovery_limit(site, relapses) + fault.blame.extra_time;
+            futures::future::select(
+                Box::pin(watch::recovery(site, limit)),
+                Box::pin(watch::healthy_parts(site, &fault.blame)),
+            )
+            .await;
+        };
+        let (held, ()) = join(visit, endure).await;
+        let is_kept = site.losses.get() == losses && site.journal.total("a spool overflows") == overflows;
+        if is_kept && !changing && !flushes && site.service(cluster) == service {
+            self.clients.check_hold_offs(cluster, &held).await;
+        }
+        self.clear_excuses();
+    }
+
+    async fn storm(&self) {
+        let (site, excuses) = (&self.site, &self.clients.excuses);
+        site.journal.event(format_args!("a storm begins"));
+        [&excuses.fault, &excuses.storm, &excuses.errors].iter().for_each(|excuse| excuse.begin());
+        let strike = async |_| {
+            site.sim.sleep(between(0..5000)).await;
+            let mut fault = Fault::draw(self, true);
+            site.sim.sleep(if chance(10) { between(0..6000) } else { between(0..900) }).await;
+            fault.end(site).await;
+        };
+        join(join_all((0..STORM_FAULTS).map(strike)), async {
+            if chance(50) {
+                self.change().await
+            }
+        })
+        .await;
+        watch::recovery(site, || AFTER_A_STORM).await;
+        self.clients.renew_keys();
+        self.clear_excuses();
+        self.await_changes().await;
+    }
+
+    fn clear_excuses(&self) {
+        let (now, excuses) = (self.site.sim.now(), &self.clients.excuses);
+        self.site.journal.event(format_args!("all has recovered"));
+        [&excuses.fault, &excuses.storm, &excuses.errors].iter().for_each(|excuse| excuse.end(now));
+        for router in self.site.routers.borrow().iter() {
+            [&router.suspect_until, &router.halted_until].iter().for_each(|until| until.update(|until| until.min(now)));
+        }
+    }
+}
