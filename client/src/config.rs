@@ -21,7 +21,7 @@ pub struct Config {
     pub security: Security,
     /// The role at the start. [`Client::set_role`](crate::Client::set_role) changes it.
     pub role: Role,
-    /// The limit on making a connection, and on a round trip. Keep it above the router's own, so that it can fail over.
+    /// The limit on making a connection, and on a round trip. Keep it above the router's deadline.
     pub timeout: Duration,
     /// How long a reader waits for another's fill before it loads the value itself.
     pub lease_wait: Duration,
@@ -45,7 +45,7 @@ impl Config {
             routers: routers.into(),
             security: Security::default(),
             role: Role::Primary,
-            timeout: Duration::from_secs(2),
+            timeout: Duration::from_secs(3),
             lease_wait: Duration::from_secs(1),
             max_window: 512,
             compress_from: 1024,

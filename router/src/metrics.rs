@@ -38,7 +38,7 @@ impl Board {
         out.end();
     }
 
-    fn numbers(&self) -> [(&'static str, u64); 16] {
+    fn numbers(&self) -> [(&'static str, u64); 17] {
         let (reads, world) = (self.reads(), self.world());
         [
             ("threads", self.settings.threads as u64),
@@ -50,6 +50,7 @@ impl Board {
             ("cmd_delete", self.total(|c| &c.deletes)),
             ("get_hits", reads.hits),
             ("get_misses", reads.total.saturating_sub(reads.hits)),
+            ("shed_connections", self.total(|c| &c.shed_connections)),
             ("errors", self.total(|c| &c.errors)),
             ("gutter_requests", self.total(|c| &c.gutter_requests)),
             ("gutter_hits", self.total(|c| &c.gutter_hits)),

@@ -93,3 +93,39 @@ fn a_malformed_control_command_is_refused() {
     let commands = ["", "nonsense", "drop", "retain 3 3", "retain 0 0", "retain 1", "reset now", "hello 1 x 1"];
     play(&commands.map(|words| format!("cistern {words}")).each_ref().map(|line| (line.as_str(), BAD_FORMAT)));
 }
+
+/// A link of version 2, and the node's clock.
+fn stamped_link(node: &Server, owner: u64) -> (Client, u64) {
+    let mut client = node.client();
+    let greeting = client.ask(&format!("cistern hello 2 {owner} 1"));
+    (client, greeting.rsplit(' ').next().unwrap().parse().unwrap())
+}
+
+#[test]
+fn a_request_on_a_map_below_the_floor_or_past_its_time_is_not_run() {
+    let node = Server::node(&[]);
+    let ((mut behind, clock), (mut ahead, _), mut unstamped) = (stamped_link(&node, 1), stamped_link(&node, 2), link(&node, 3, 1).unwrap());
+    let later = clock + 600_000;
+    let write_under = |client: &mut Client, stamp: String| {
+        let receipt = client.ask(&format!("cistern stamp {stamp}"));
+        [receipt.splitn(3, ' ').nth(2).unwrap().to_owned(), client.ask("ms k 1\r\nv"), client.ask("flush_all")]
+    };
+    let (outdated, late) = ("SERVER_ERROR this router's server map is out of date", "SERVER_ERROR the request's deadline has passed");
+    assert_eq!(write_under(&mut behind, format!("4 4 77 10 {later}")), ["77 10", "HD", "OK"]);
+    assert_eq!(write_under(&mut ahead, format!("6 5 77 12 {later}")), ["77 12", "HD", "OK"]);
+    assert_eq!([behind.ask("md k"), unstamped.ask("md k")], [outdated, "NF"]);
+    assert_eq!(write_under(&mut behind, format!("4 4 0 10 {later}")), ["77 12", outdated, outdated]);
+    assert_eq!(write_under(&mut behind, format!("5 4 77 11 {}", clock - 1)), ["77 12", late, late]);
+    // Epochs may start again with another etcd.
+    assert_eq!(write_under(&mut behind, format!("2 1 88 3 {later}")), ["88 3", "HD", "OK"]);
+    assert_eq!(unstamped.stat("cmd_set"), 3);
+}
+
+#[test]
+fn one_router_can_fence_anothers_link_but_not_a_later_one() {
+    let node = Server::node(&[]);
+    let (mut stuck, (mut peer, _)) = (link(&node, 7, 5).unwrap(), stamped_link(&node, 8));
+    assert_eq!([peer.ask("cistern fence 7 4"), stuck.ask("mn"), node.client().ask("cistern fence 7 5")], ["OK", "MN", "ERROR"]);
+    assert_eq!(peer.ask("cistern fence 7 5"), "OK");
+    assert!(is_closed(&mut stuck));
+}

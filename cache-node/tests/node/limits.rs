@@ -44,7 +44,7 @@ fn a_value_past_the_item_limit_is_refused_and_takes_the_old_one_with_it() {
 }
 
 #[test]
-fn a_connection_past_the_limit_is_told_so_and_a_closed_one_makes_room() {
+fn a_connection_past_the_limit_is_told_so_unless_it_is_a_link_or_a_probe_and_a_closed_one_makes_room() {
     let node = Server::node(&["-c", "3"]);
     let admitted = || {
         eventually("a connection is admitted", || {
@@ -56,6 +56,9 @@ fn a_connection_past_the_limit_is_told_so_and_a_closed_one_makes_room() {
     let mut refused = node.client();
     assert_eq!([refused.line(), refused.line()], ["ERROR Too many open connections", ""]);
     assert!(clients[0].stat("rejected_connections") >= 1);
+    let (mut router, mut operator) = (node.client(), node.client());
+    assert!(router.ask("cistern hello 2 1 1").starts_with("CISTERN") && operator.ask("cistern probe").starts_with("PROBE"));
+    assert_eq!([router.ask("mg k"), node.client().ask("mg k")], ["EN", "ERROR Too many open connections"]);
     clients.pop();
     admitted();
 }
@@ -88,6 +91,33 @@ fn a_client_that_never_reads_is_stopped_and_stalls_no_one() {
         let head = std::iter::repeat_with(|| deaf.line()).find(|line| line != "END");
         assert_eq!((head.as_deref(), deaf.line().len()), (Some("VALUE k 0 100000"), 100_000));
     }
+}
+
+#[test]
+fn stalled_requests_and_replies_are_bounded_in_sum_and_closed_only_when_others_need_the_room() {
+    let value = "v".repeat(1_000_000);
+    for stall in ["get k k k k k k k k k k\r\n".to_owned(), format!("set k 0 0 1000000\r\n{}", &value[..900_000])] {
+        let node = Server::node(&["-t", "1", "-m", "16"]);
+        let mut other = node.client();
+        assert_eq!(other.set("k", &value), "STORED");
+        let before = node.peak_mebibytes();
+        let mut stalled: Vec<_> = (0..45).map(|_| node.client()).collect();
+        stalled.iter_mut().for_each(|client| client.send(&stall));
+        assert_eq!([other.set("small", "v"), other.set("k", &value)], ["STORED"; 2]);
+        eventually("one is closed", || other.stat("shed_connections").checked_sub(1));
+        assert!(node.peak_mebibytes() < before + 30, "45 MB in stalls took {} MiB", node.peak_mebibytes() - before);
+    }
+}
+
+#[test]
+fn many_large_values_at_once_all_get_through() {
+    let (node, value) = (Server::node(&["-t", "1", "-m", "256"]), "v".repeat(1_000_000));
+    let round_trip = |number| {
+        let (mut client, key) = (node.client(), format!("k{number}"));
+        assert!(client.set(&key, &value) == "STORED" && client.get(&key).as_ref() == Some(&value));
+    };
+    std::thread::scope(|scope| (0..60).for_each(|number| drop(scope.spawn(move || round_trip(number)))));
+    assert_eq!(node.client().stat("shed_connections"), 0);
 }
 
 #[test]

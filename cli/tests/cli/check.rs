@@ -77,6 +77,7 @@ fn a_fault_is_named_by_file_document_and_field() {
         ("nodes: 3", "maxTtl: 5s", "spec.maxTtl: only a Gutter pool takes maxTtl"),
         ("nodes: 3", "maxItemSize: 65Mi", "spec.maxItemSize: can be at most half of memory"),
         ("maxTtl: 10s", "maxTtl: 10ms", "spec.maxTtl: must be a time from 1s to 24h"),
+        ("replicas: 2", "deadline: 900ms", "spec.routers.deadline: must be at least twice the timeout"),
         ("type: Wildcard", "type: wildcard", "did you mean Wildcard?"),
         ("type: Wildcard", "type: Dedicated", "spec.prefixes: this type of pool needs prefixes"),
         ("kind: Region", "kind: Regoin", "kind: must be Region, FrontendCluster, Pool or Warmup; did you mean Region?"),

@@ -34,6 +34,14 @@ fn leaders() -> Vec<String> {
 
 fn freeze(purpose: &str, choose: impl Fn(&[String]) -> String, seconds_to_notice: u64) {
     let namespace = small(purpose);
+    if seconds_to_notice > 3 {
+        // etcd's leader may be on that machine too, and a write outlasts an election only with a longer deadline.
+        namespace.patch("frontendcluster/west-a", "routers: {deadline: 8s}");
+        let is_rolled = |pod: &Pod| serde_json::to_string(&pod.spec).is_ok_and(|spec| spec.contains("--deadline=8s"));
+        let routers = || namespace.pods("app.kubernetes.io/component=router");
+        namespace.eventually("the routers have been rolled", || routers().iter().all(is_rolled).then_some(()));
+        namespace.await_ready();
+    }
     let machine = choose(&leaders());
     let lost = slots_on(&namespace, &machine);
     assert!(!lost.is_empty(), "{machine} has no cache pod");

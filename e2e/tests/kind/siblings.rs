@@ -50,7 +50,7 @@ fn the_second_example_warms_from_the_first_and_shares_its_regional_pool() {
             .strip_prefix("HD f7 t")
             .is_some_and(|ttl| (400..=600).contains(&ttl.parse().unwrap_or(0)))
     );
-    assert_eq!([cold.ask("delete item:2"), cold.ask("add item:2 0 0 1\r\nx")], ["DELETED", "NOT_STORED"]);
+    assert_eq!([cold.ask("add item:2 0 0 1\r\nx"), cold.ask("delete item:2")], ["NOT_STORED", "DELETED"]);
     assert_eq!([warm.get("item:2"), cold.get("item:2")], [None, None]);
     assert_eq!(warm.set("album:1", "shared"), "STORED");
     assert!(cold.list("cistern route album:1")[0].contains("pool=west-shared"));
@@ -73,8 +73,9 @@ fn the_second_example_warms_from_the_first_and_shares_its_regional_pool() {
     traffic.assert_flawless();
 
     assert_eq!((misses(&mut cold), cold.get("album:1").as_deref()), (1, Some("shared")));
-    assert_eq!(warm.ask("delete /west/*/item:3"), "DELETED");
+    assert_eq!([warm.ask("delete /west/*/item:3"), warm.ask("delete item:4")], ["DELETED"; 2]);
     assert_eq!([warm.get("item:3"), cold.get("item:3")], [None, None]);
+    namespace.eventually("a plain delete reaches the sibling", || cold.get("item:4").is_none().then_some(()));
 }
 
 #[test]
@@ -121,6 +122,8 @@ fn a_drained_or_failed_cluster_leads_to_its_sibling_and_comes_back_emptied_throu
     namespace.await_ready();
     finish_warm_up(&namespace, "west-b");
     assert_eq!(namespace.connect("west-b").0.set("missed", "old"), "STORED");
+    // The sibling has this key, and must not show it once it takes the cluster's clients.
+    namespace.connect("west-b").0.ask("delete item:0");
     let config = Config { timeout: Duration::from_secs(5), ..namespace.traffic_for("west-b") };
     let traffic = namespace.start_traffic(&config, None);
 
@@ -135,13 +138,14 @@ fn a_drained_or_failed_cluster_leads_to_its_sibling_and_comes_back_emptied_throu
         "--timeout=60s",
     ]);
     traffic.assert_flawless();
-    assert_eq!(misses(&mut namespace.connect("west-b").0), 0);
+    let (mut guest, _forward) = namespace.connect("west-b");
+    assert_eq!((misses(&mut guest), guest.get("item:0")), (1, None));
     namespace.patch("frontendcluster/west-b", "drained: false, routers: {replicas: 1}");
     finish_warm_up(&namespace, "west-b");
     assert_eq!(namespace.connect("west-b").0.get("missed"), None);
     traffic.assert_flawless();
 
-    // The first drain left this run's keys in the sibling, which has had none of their invalidations since.
+    // The first drain left this run's keys in the sibling, which has had none of their plain sets since.
     drop(traffic);
     let traffic = namespace.start_traffic(&namespace.traffic_for("west-b"), None);
     namespace.patch("pool/west-b-main", "fenced: [0, 1]");

@@ -31,7 +31,7 @@ fn a_resize_takes_each_step_only_after_the_routers_and_ends_with_the_old_owners_
 }
 
 #[test]
-fn a_resize_that_is_reversed_while_copying_stops_copying_before_it_turns_round() {
+fn a_resize_that_is_reversed_while_copying_finishes_the_copy_before_it_turns_round() {
     let mut scene = Scene::small();
     let before = scene.pool(MAIN).slots;
     scene.routers_prefill = false;
@@ -39,10 +39,24 @@ fn a_resize_that_is_reversed_while_copying_stops_copying_before_it_turns_round()
     scene.until(|scene| phase(scene) == Some(Phase::Copying));
     scene.run(5);
     scene.spec().nodes = 3;
+    scene.run(5);
+    assert_eq!(phase(&scene), Some(Phase::Copying), "an item that was left behind would be lost on the way back");
     scene.routers_prefill = true;
     use Phase::*;
     assert_eq!(phases(&mut scene), [Copying, Moved, Announced, Copying, Moved, Dropping]);
     assert_eq!((scene.pool(MAIN).slots, scene.observed.pods.len()), (before, 4));
+}
+
+#[test]
+fn a_resize_that_is_reversed_because_a_new_node_has_failed_turns_round_at_once() {
+    let mut scene = Scene::small();
+    scene.routers_prefill = false;
+    scene.spec().nodes = 5;
+    scene.until(|scene| phase(scene) == Some(Phase::Copying));
+    scene.owe(4, 0);
+    scene.spec().nodes = 3;
+    scene.round();
+    assert_eq!(phase(&scene), Some(Phase::Moved));
 }
 
 #[test]

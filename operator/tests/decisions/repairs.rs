@@ -171,3 +171,19 @@ fn when_the_routers_reach_no_node_none_is_replaced() {
     scene.run(120);
     assert_eq!(scene.pool(MAIN).slots, before);
 }
+
+#[test]
+fn a_node_that_only_the_operator_cannot_reach_stays_up_while_a_router_vouches_for_it() {
+    let mut scene = Scene::small();
+    let pod = scene.slot(0).pod;
+    scene.fail(&pod, PodState::Running);
+    let doubts = cistern_operator::derive::doubts(&scene.resources, &scene.observed);
+    assert_eq!(Vec::from_iter(doubts.iter().map(ToString::to_string)), ["a-main/0.0"]);
+    scene.etcd().live.routers.values_mut().for_each(|router| router.vouches = doubts.clone());
+    scene.run(30);
+    let slot = scene.slot(0);
+    assert_eq!((slot.state, slot.pod, slot.reason.as_deref()), (Up, pod, Some("its node answers the routers, but not the operator")));
+    scene.etcd().live.routers.values_mut().for_each(|router| router.vouches.clear());
+    scene.round();
+    assert_eq!(scene.slot(0).state, Down);
+}

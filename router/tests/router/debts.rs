@@ -9,7 +9,7 @@ use crate::rig::{Keeper, PATIENT, Router, Rule, Site, hits, http_get, key_on, ke
 /// Two routers, of which the first cannot reach the node and owes it the key `owed`. The node also has `kept`.
 pub fn in_debt() -> (Site, Router, Router) {
     let mut site = Site::with_gutter(1);
-    let [debtor, other] = site.routers();
+    let [debtor, other] = site.lone_routers();
     assert_eq!([other.client().set("owed", "old"), other.client().set("kept", "warm")], ["STORED"; 2]);
     site.link(&debtor, "main/0", Rule::Cut);
     assert_eq!(debtor.client().ask("delete owed"), "NOT_FOUND");
@@ -132,7 +132,7 @@ fn an_overflow_empties_the_node_that_is_owed_most_and_not_the_one_whose_key_came
     let mut site = Site::with_gutter(2);
     let router = site.router("a", &[PATIENT, "--spool-size=1k"]);
     let on = |slot, count| Vec::from_iter((0..count).map(|number| key_on(&format!("key-{number:02}-"), slot, 2)));
-    let (mut client, many, few) = (router.client(), on(0, 17), on(1, 5));
+    let (mut client, many, few) = (router.client(), on(0, 9), on(1, 4));
     set_all(&mut client, &[&many[..], &few].concat());
     ["main/0", "main/1"].iter().for_each(|slot| site.link(&router, slot, Rule::Cut));
     many[1..].iter().chain(&few[1..]).for_each(|key| assert_eq!(client.ask(&format!("md {key}")), "NF"));

@@ -81,7 +81,7 @@ fn one_outages_entries_are_not_seen_in_the_next() {
 #[test]
 fn a_gutter_slot_is_owed_the_deletes_that_it_misses() {
     let mut site = Site::with_gutter(1);
-    let [first, second] = site.routers();
+    let [first, second] = site.lone_routers();
     site.node("main/0").server.kill();
     ["deleted", "kept"].iter().for_each(|key| store(&mut second.client(), key, "old"));
     site.link(&first, "gutter/0", Rule::Cut);

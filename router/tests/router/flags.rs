@@ -18,6 +18,8 @@ fn bad_flags_are_refused_with_their_cause() {
         (format!("--listen={free} --nodes={node} --threads=0"), "--threads"),
         (format!("--listen={free} --nodes={node} --timeout=0s"), "must be above zero"),
         (format!("--listen={free} --nodes={node} --timeout=500000000000y"), "must be at most 24h"),
+        (format!("--listen={free} --nodes={node} --deadline=600ms"), "at least twice the time-out (500ms)"),
+        (format!("--listen={free} --nodes={node} --unsafe-no-debts"), "unexpected argument"),
         (format!("--listen={free} --nodes={node} --gutter-ttl=10ms"), "at least 1s"),
         (format!("--listen={free} --nodes={node} --tls-cert=tls.crt"), "--tls-key"),
         (format!("--listen={free} --nodes={node} --node-ca=ca.crt"), "--node-cert"),

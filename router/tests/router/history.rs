@@ -1,6 +1,7 @@
 //! The history checker: look-aside clients on three routers, while a seeded schedule breaks things.
 //!
 //! A round has each of a test's faults once. `CISTERN_SOAK_ROUNDS` and `CISTERN_SOAK_SEED` choose a longer or another run.
+//! `CISTERN_SOAK_EARLIER` names a folder with an earlier release's programs, which half of the nodes and routers then are.
 
 use std::collections::BTreeMap;
 use std::thread::sleep;
@@ -11,7 +12,7 @@ use cistern_history::{Config, Report, Workload};
 use cistern_servermap::{Handover, Phase, Strategy};
 use fastrand::Rng;
 
-use crate::rig::{Keeper, PATIENT, Router, Rule, Site, cluster, keys};
+use crate::rig::{Keeper, PATIENT, Router, Rule, Site, cluster, http_get, keys};
 
 const REPLICATED: [(&str, Strategy); 4] = [
     ("any", Strategy::WriteAnyReadAny),
@@ -28,6 +29,8 @@ enum Fault {
     FreezeNode,
     CutNodeFromOne,
     CutNodeFromAll,
+    MuteNode,
+    SlowNode,
     CutNodeAndGutter,
     OverflowSpool,
     StopKeeper,
@@ -35,6 +38,8 @@ enum Fault {
     RollOut,
     FreezeRouter,
     IsolateRouter,
+    CutRouterFromNodes,
+    CutRouterFromEtcd,
     KillDebtor,
     StopEtcd,
     WipeEtcd,
@@ -53,12 +58,16 @@ fn setting(name: &str) -> u64 {
 }
 
 impl Trial {
-    fn start(flags: &[&str], allowed_staleness: Duration) -> Self {
-        let (mut site, seed) = (Site::with_gutter(3), setting("CISTERN_SOAK_SEED"));
+    fn start(flags: &[&str], environment: Option<&str>, allowed_staleness: Duration) -> Self {
+        let (mut site, seed) = (Site::new(), setting("CISTERN_SOAK_SEED"));
+        site.earlier = std::env::var_os("CISTERN_SOAK_EARLIER").map(Into::into);
+        site.add_pool("main", cluster("a"), &[""], 3);
+        site.add_gutter("gutter", cluster("a"), 1);
         for (name, strategy) in REPLICATED {
             site.add_replicated(name, &format!("{name}:"), 2, strategy);
         }
         let flags = [&["--threads=2", "--spool-size=16k"], flags].concat();
+        site.environment.extend(environment.map(|name| name.to_owned()));
         let routers: Vec<_> = (0..ROUTERS).map(|_| site.router("a", &flags)).collect();
         let workload = |pool| {
             Workload::start(Config {
@@ -68,6 +77,7 @@ impl Trial {
                 key_prefix: format!("{pool}:"),
                 seed,
                 write_share: 0.08,
+                tally_share: 0.2,
                 pause: Duration::from_millis(20),
                 timeout: Duration::from_secs(30),
                 allowed_staleness,
@@ -84,9 +94,9 @@ impl Trial {
         self.random.choice(names.collect::<Vec<_>>()).unwrap().clone()
     }
 
-    /// Makes a router owe a slot that it cannot reach, for about this many keys.
+    /// Makes a router owe a slot that no router reaches, for about this many keys.
     fn run_up_debt(&mut self, router: usize, slot: &str, count: usize) {
-        self.site.link(&self.routers[router], slot, Rule::Cut);
+        self.routers.iter().for_each(|router| self.site.link(router, slot, Rule::Cut));
         let prefix = format!("{}:unread:", slot.split('/').next().unwrap());
         let mut client = self.routers[router].client();
         client.send(keys(&prefix, count).iter().map(|key| format!("delete {key}\r\n")).collect::<String>());
@@ -106,6 +116,14 @@ impl Trial {
             Fault::FreezeNode | Fault::StopKeeper => self.site.node(&slot).server.freeze(),
             Fault::CutNodeFromOne => self.site.link(&self.routers[router], &slot, rule),
             Fault::CutNodeFromAll => self.site.node(&slot).relay.set(None, rule),
+            Fault::MuteNode => self.site.node(&slot).relay.set(None, Rule::Deaf),
+            Fault::SlowNode => self.site.node(&slot).relay.set(None, Rule::Narrow(self.random.u32(50..1000))),
+            Fault::CutRouterFromNodes => self.site.nodes.keys().for_each(|slot| self.site.link(&self.routers[router], slot, rule)),
+            Fault::CutRouterFromEtcd => {
+                self.routers[router].etcd.set(None, rule);
+                self.change(Fault::Resize, "main");
+                time += Duration::from_secs(5);
+            }
             Fault::CutNodeAndGutter => {
                 self.site.node(&slot).relay.set(None, Rule::Cut);
                 self.keeper.tend_for(&mut self.site, time / 2);
@@ -166,6 +184,16 @@ impl Trial {
             assert_eq!(node.server.exit_status(), None, "{name} has exited");
         }
         self.keeper.tend_until_calm(&mut self.site, ROUTERS);
+        self.await_progress();
+    }
+
+    /// Every router is ready, and stores and reads back a key of each pool.
+    fn await_progress(&self) {
+        for (router, pool) in self.routers.iter().flat_map(|router| POOLS.map(|pool| (router, pool))) {
+            let (mut client, key) = (router.client(), format!("{pool}:progress"));
+            let mut serves = || client.set(&key, "v") == "STORED" && client.get(&key).is_some();
+            eventually("all serve again", || (serves() && http_get(router.admin, "/readyz").contains("200 OK")).then_some(()));
+        }
     }
 
     fn change(&mut self, fault: Fault, pool: &str) {
@@ -195,7 +223,7 @@ impl Trial {
 }
 
 fn check(faults: &[Fault]) {
-    let mut trial = Trial::start(&[], Duration::from_secs(1));
+    let mut trial = Trial::start(&[], None, Duration::from_secs(1));
     // For each kind of fault: how many, and the errors that clients got meanwhile.
     let mut counts = BTreeMap::<Fault, (u64, u64)>::new();
     for round in 0..setting("CISTERN_SOAK_ROUNDS") {
@@ -213,9 +241,9 @@ fn check(faults: &[Fault]) {
     trial.assert_consistent("the last fault");
     counts.iter().for_each(|(fault, (count, errors))| println!("{fault:?}: {count} faults, {errors} errors"));
     for (pool, workload) in POOLS.iter().zip(trial.workloads) {
-        let Report { reads, hits, writes, stale_reads, longest_staleness_ms, error_examples, .. } = workload.stop();
+        let Report { reads, hits, writes, stale_reads, longest_staleness_ms, longest_request_ms, error_examples, .. } = workload.stop();
         println!(
-            "{pool}: {reads} reads, {hits} hits, {writes} writes, {stale_reads} stale, by up to {longest_staleness_ms} ms"
+            "{pool}: {reads} reads, {hits} hits, {writes} writes, {stale_reads} stale, by up to {longest_staleness_ms} ms; the longest request took {longest_request_ms} ms"
         );
         error_examples.iter().for_each(|example| println!("  error: {example}"));
         assert!(hits > reads / 4 && writes > 0, "too little was checked in {pool}");
@@ -224,13 +252,14 @@ fn check(faults: &[Fault]) {
 
 #[test]
 fn no_old_value_returns_while_nodes_and_links_fail() {
-    use Fault::{CutNodeAndGutter, CutNodeFromAll, CutNodeFromOne, FreezeNode, KillNode, OverflowSpool, StopKeeper};
-    check(&[KillNode, FreezeNode, CutNodeFromOne, CutNodeFromAll, CutNodeAndGutter, OverflowSpool, StopKeeper]);
+    use Fault::*;
+    check(&[KillNode, FreezeNode, MuteNode, SlowNode, CutNodeFromOne, CutNodeFromAll, CutNodeAndGutter, OverflowSpool, StopKeeper]);
 }
 
 #[test]
 fn no_old_value_returns_while_routers_fail_and_pools_change() {
-    check(&[Fault::FreezeRouter, Fault::IsolateRouter, Fault::KillDebtor, Fault::Resize, Fault::RollOut]);
+    use Fault::*;
+    check(&[FreezeRouter, IsolateRouter, CutRouterFromNodes, CutRouterFromEtcd, KillDebtor, Resize, RollOut]);
 }
 
 #[test]
@@ -240,7 +269,7 @@ fn no_old_value_returns_while_etcd_fails() {
 
 #[test]
 fn the_checker_fails_with_debts_switched_off() {
-    let mut trial = Trial::start(&["--unsafe-no-debts"], Duration::from_secs(1));
+    let mut trial = Trial::start(&[], Some("CISTERN_TEST_NO_DEBTS"), Duration::from_secs(1));
     eventually("the checker catches an old value", || {
         trial.suffer(Fault::CutNodeFromAll);
         trial.read_on();
@@ -253,20 +282,17 @@ fn the_checker_fails_with_debts_switched_off() {
 }
 
 #[test]
-fn with_nothing_failing_no_read_is_stale_and_none_fails_through_resizes_roll_outs_and_a_warm_up() {
-    let mut trial = Trial::start(&[PATIENT], Duration::ZERO);
+fn with_nothing_failing_no_read_is_stale_no_count_or_lock_is_lost_and_nothing_fails_through_resizes_roll_outs_and_a_warm_up() {
+    let mut trial = Trial::start(&[PATIENT], None, Duration::ZERO);
     let changes = [(Fault::Resize, "main"), (Fault::RollOut, "all"), (Fault::Resize, "any"), (Fault::Resize, "main")];
     let pause = || sleep(Duration::from_millis(250));
     for (change, pool) in changes {
         trial.change(change, pool);
-        trial.site.publish();
-        while trial.site.pool(pool).change.is_some() {
-            pause();
-            trial.site.advance(pool);
-            trial.site.publish();
-        }
-        trial.site.tidy(pool);
+        trial.site.move_with_prefill(pool);
+        pause();
     }
+    let anomalies: Vec<_> = trial.workloads.iter().flat_map(|load| load.report().anomaly_examples).collect();
+    assert!(anomalies.is_empty(), "{anomalies:#?}");
     // Out of service and back: the keys move to a sibling, and then return.
     trial.site.add_pool("sibling", cluster("b"), &[""], 1);
     for phase in [Phase::Moved, Phase::Copying, Phase::Announced, Phase::Copying, Phase::Moved] {

@@ -25,7 +25,7 @@ fn fills_cross_routers(first: &mut Client, second: &mut Client, prefix: &str) {
 #[test]
 fn leases_work_across_routers_at_a_node_and_in_the_gutter_but_not_from_one_to_the_other() {
     let mut site = Site::with_gutter(1);
-    let routers = site.routers::<2>();
+    let routers = site.lone_routers::<2>();
     let [mut first, mut second] = routers.each_ref().map(|router| router.client());
     fills_cross_routers(&mut first, &mut second, "node:");
     let from_node = lease(&mut first, "k");

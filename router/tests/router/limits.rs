@@ -3,18 +3,11 @@
 use std::io::Write;
 use std::time::Duration;
 
-use cistern_harness::{Server, eventually};
+use cistern_harness::eventually;
 
 use crate::rig::{Site, cluster, hits, key_on, keys, lease, set_all, standalone, store};
 
 const LARGE: usize = 500_000;
-
-fn peak_mebibytes(server: &Server) -> usize {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
-    let peak =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
-    peak.unwrap() / 1024
-}
 
 #[test]
 fn a_multi_get_of_twenty_thousand_keys_comes_back_whole_and_in_order() {
@@ -36,7 +29,7 @@ fn a_reply_far_larger_than_the_router_is_streamed() {
         assert!(client.bytes(LARGE + 2).starts_with(value.as_bytes()));
     }
     assert_eq!(client.line(), "END");
-    assert!(peak_mebibytes(&router) < 64, "150 MB of values took {} MiB", peak_mebibytes(&router));
+    assert!(router.peak_mebibytes() < 64, "150 MB of values took {} MiB", router.peak_mebibytes());
 }
 
 #[test]
@@ -48,7 +41,7 @@ fn a_greedy_client_that_never_reads_is_stopped_and_holds_up_no_one() {
     stream.set_write_timeout(Some(Duration::from_millis(300))).unwrap();
     eventually("the router stops reading", || stream.write_all(requests.as_bytes()).err());
     assert_eq!(modest.get("small").unwrap(), "v");
-    assert!(peak_mebibytes(&router) < 64, "the router took {} MiB", peak_mebibytes(&router));
+    assert!(router.peak_mebibytes() < 64, "the router took {} MiB", router.peak_mebibytes());
 }
 
 #[test]
@@ -95,13 +88,13 @@ fn stale_values_are_streamed_too_and_still_come_with_their_leases() {
     for key in &keys {
         assert_eq!([client.set(key, &value), client.ask(&format!("md {key} I"))], ["STORED", "HD"]);
     }
-    let before = peak_mebibytes(&router);
+    let before = router.peak_mebibytes();
     client.send(String::from_iter(keys.iter().map(|key| format!("mg {key} v\r\n"))));
     for _ in &keys {
         assert_eq!(client.line(), format!("VA {LARGE} X W"));
         assert!(client.bytes(LARGE + 2).starts_with(value.as_bytes()));
     }
-    assert!(peak_mebibytes(&router) < before + 24, "32 MB of values took {} MiB", peak_mebibytes(&router) - before);
+    assert!(router.peak_mebibytes() < before + 24, "32 MB of values took {} MiB", router.peak_mebibytes() - before);
 }
 
 #[test]

@@ -2,19 +2,23 @@
 
 mod client_security;
 mod clients;
+mod deadlines;
 mod debts;
 mod differential;
+mod errands;
 mod failover;
 mod flags;
 mod history;
 mod leases;
 mod limits;
 mod link_security;
+mod memory;
 mod outages;
 mod replication;
 mod resize;
 mod rig;
 mod routing;
+mod siblings;
 mod standalone;
 mod versions;
 mod warm_up;

@@ -6,7 +6,7 @@ use cistern_harness::eventually;
 use cistern_servermap::Live;
 
 use crate::debts::in_debt;
-use crate::rig::{PATIENT, Relay, Router, Rule, Site, expect, hits, http_get, key_on, set_all};
+use crate::rig::{PATIENT, Relay, Router, Rule, Site, expect, hits, http_get, key_on, set_all, store};
 
 fn await_loss_of_etcd(router: &Router) {
     let lost = || http_get(router.admin, "/metrics").contains("cistern_router_etcd_up 0").then_some(());
@@ -76,7 +76,7 @@ fn a_write_waits_out_the_loss_of_an_etcd_member_together_with_half_of_the_nodes(
 #[test]
 fn a_router_that_was_frozen_reads_nothing_until_etcd_has_answered() {
     let mut site = Site::with_gutter(1);
-    let [writer, mut sleeper] = site.routers();
+    let [writer, mut sleeper] = site.lone_routers();
     let mut client = sleeper.client();
     assert_eq!(client.set("k", "old"), "STORED");
     sleeper.freeze();
@@ -122,6 +122,41 @@ fn a_delete_that_slept_through_a_resize_reaches_the_new_owner_before_it_is_ackno
             .map_or(Some(answer), |()| None)
     });
     assert_eq!(hits(&mut reader.client(), &key), 0, "after {answer}");
+}
+
+#[test]
+fn a_router_with_no_etcd_cannot_acknowledge_a_delete_that_a_resize_has_left_behind() {
+    let mut site = Site::with_gutter(1);
+    let [reader, behind] = site.routers();
+    let (mut client, key) = (behind.client(), [key_on("k", 1, 2)]);
+    set_all(&mut client, &key);
+    behind.etcd.set(None, Rule::Cut);
+    site.resize("main", 2);
+    site.publish();
+    site.advance("main");
+    site.publish();
+    assert_eq!(hits(&mut reader.client(), &key), 1);
+    site.finish_change("main");
+    assert!(client.ask(&format!("delete {}", key[0])).starts_with("SERVER_ERROR"));
+    assert!(http_get(behind.admin, "/readyz").starts_with("HTTP/1.0 503"));
+
+    behind.etcd.heal();
+    eventually("it deletes again", || (client.ask(&format!("delete {}", key[0])) == "DELETED").then_some(()));
+    assert_eq!(hits(&mut reader.client(), &key), 0);
+}
+
+#[test]
+fn a_router_with_all_its_nodes_and_no_etcd_hears_of_a_debt_from_them_and_stops() {
+    let mut site = Site::with_gutter(3);
+    let [debtor, deaf] = site.lone_routers();
+    let (mut client, key) = (deaf.client(), key_on("k", 0, 3));
+    deaf.etcd.set(None, Rule::Cut);
+    await_loss_of_etcd(&deaf);
+    store(&mut client, &key, "old");
+    site.link(&debtor, "main/0", Rule::Cut);
+    assert_eq!(debtor.client().ask(&format!("delete {key}")), "NOT_FOUND");
+    eventually("it stops", || http_get(deaf.admin, "/readyz").starts_with("HTTP/1.0 503").then_some(()));
+    assert_eq!((client.get(&key), site.holders(&key)), (None, vec!["main/0"]));
 }
 
 #[test]

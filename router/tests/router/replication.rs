@@ -106,7 +106,7 @@ fn write_any_read_any_gives_each_client_address_one_copy_and_fills_it_on_a_miss(
 #[test]
 fn a_backup_is_promoted_and_the_old_primary_fails_back_with_no_old_value() {
     let (mut site, pools) = every_strategy();
-    let [cut_off, other] = site.routers();
+    let [cut_off, other] = site.lone_routers();
     for pool in &pools {
         assert_eq!(other.client().set(pool, "old"), "STORED");
         site.link(&cut_off, &format!("{pool}/0"), Rule::Cut);
@@ -127,7 +127,7 @@ fn a_backup_is_promoted_and_the_old_primary_fails_back_with_no_old_value() {
 #[test]
 fn a_backup_that_missed_a_write_is_not_promoted_with_the_old_value() {
     let (mut site, pools) = every_strategy();
-    let [writer, reader] = site.routers();
+    let [writer, reader] = site.lone_routers();
     for pool in &pools {
         let backup = format!("{pool}/1");
         assert_eq!(site.at(&backup).set(pool, "old"), "STORED");

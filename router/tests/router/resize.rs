@@ -9,21 +9,10 @@ fn set_phase(site: &mut Site, phase: Phase) {
     site.publish();
 }
 
-/// Takes an announced change to its end, with a prefill.
-fn move_with_prefill(site: &mut Site, pool: &str) {
-    site.publish();
-    site.advance(pool);
-    let job = site.map.epoch;
-    site.pool(pool).change.as_mut().unwrap().prefill = Some(Prefill { job, items_per_second: 100_000 });
-    site.publish();
-    site.await_live("the prefill ends", |live| live.routers.values().any(|router| router.prefilled == [job]));
-    site.finish_change(pool);
-}
-
 /// One slot is becoming two, and the key that is given is moving. The old slot has it.
 fn growing() -> (Site, [Router; 2], String) {
     let mut site = Site::with_gutter(1);
-    let (routers, key) = (site.routers::<2>(), key_on("k", 1, 2));
+    let (routers, key) = (site.lone_routers::<2>(), key_on("k", 1, 2));
     assert_eq!(routers[0].client().set(&key, "old"), "STORED");
     site.resize("main", 2);
     site.publish();
@@ -66,6 +55,22 @@ fn a_copy_that_a_delete_overtakes_is_not_stored() {
 }
 
 #[test]
+fn a_write_that_finds_its_key_being_copied_completes_the_copy_and_builds_on_it() {
+    for (write, answer) in [("incr KEY 1", "8"), ("add KEY 0 0 1\r\nx", "NOT_STORED"), ("append KEY 0 0 1\r\n0", "STORED")] {
+        let (mut site, [copier, writer], key) = growing();
+        assert_eq!(writer.client().set(&key, "7"), "STORED");
+        set_phase(&mut site, Phase::Copying);
+        site.link(&copier, "main/0", Rule::HoldAt("mg "));
+        let mut reader = copier.client();
+        reader.send(format!("mg {key} N30\r\n"));
+        site.node("main/0").relay.await_held(1);
+        assert_eq!(writer.client().ask(&write.replace("KEY", &key)), answer);
+        site.link(&copier, "main/0", Rule::Open);
+        assert_eq!(reader.line(), "HD");
+    }
+}
+
+#[test]
 fn nothing_is_copied_from_a_slot_with_a_debt() {
     let (mut site, [copier, debtor], key) = growing();
     set_phase(&mut site, Phase::Copying);
@@ -104,11 +109,11 @@ fn a_pool_that_grows_and_shrinks_keeps_every_item_and_resurrects_none() {
     let (mut client, kept, deleted) = (router.client(), keys("kept", 300), keys("deleted", 50));
     set_all(&mut client, &[&kept[..], &deleted].concat());
     site.resize("main", 5);
-    move_with_prefill(&mut site, "main");
+    site.move_with_prefill("main");
     assert_eq!(hits(&mut client, &kept), 300);
     deleted.iter().for_each(|key| assert_eq!(client.ask(&format!("md {key}")), "HD"));
     site.resize("main", 3);
-    move_with_prefill(&mut site, "main");
+    site.move_with_prefill("main");
     assert_eq!([hits(&mut client, &kept), hits(&mut client, &deleted)], [300, 0]);
 }
 
@@ -132,7 +137,7 @@ fn a_roll_out_fills_each_new_node_from_the_old() {
     set_all(&mut client, &keys);
     for (pool, number) in [("main", 0), ("main", 1), ("copied", 0), ("copied", 1)] {
         site.roll(pool, number);
-        move_with_prefill(&mut site, pool);
+        site.move_with_prefill(pool);
     }
     assert_eq!(["copied/0.1", "copied/1.1"].map(|slot| hits(&mut site.at(slot), &keys)), [100; 2]);
     assert_eq!(hits(&mut client, &keys), 200);
@@ -146,12 +151,12 @@ fn a_pool_is_added_and_removed_with_its_items() {
     set_all(&mut client, &keys);
     let pool = site.add_pool("users", cluster("a"), &["user:"], 2);
     pool.change = Some(Change { phase: Phase::Announced, to: pool.layout.take(), prefill: None });
-    move_with_prefill(&mut site, "users");
+    site.move_with_prefill("users");
     assert_eq!(site.at("main/0").ask("flush_all"), "OK");
     assert_eq!(hits(&mut client, &keys), 50);
 
     site.pool("users").change = Some(Change { phase: Phase::Announced, to: None, prefill: None });
-    move_with_prefill(&mut site, "users");
+    site.move_with_prefill("users");
     assert_eq!([hits(&mut site.at("main/0"), &keys), hits(&mut client, &keys)], [50; 2]);
 }
 

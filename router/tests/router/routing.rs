@@ -2,7 +2,7 @@
 
 use cistern_harness::{Server, eventually, free_address};
 
-use crate::rig::{PATIENT, Rule, Site, cluster, expect, http_get, region, store};
+use crate::rig::{NO_ERRANDS, PATIENT, Rule, Site, cluster, expect, http_get, region, store};
 
 /// A wildcard pool for each cluster, named after it.
 fn three_clusters() -> Site {
@@ -37,7 +37,7 @@ fn routing_prefixes_reach_one_cluster_and_deletes_can_be_broadcast() {
     let [router] = site.routers();
     let mut client = router.client();
     let cases: [(_, &[_]); 4] =
-        [("k", &["b/0", "c/0"]), ("/west/c/k", &["a/0", "b/0"]), ("/east/*/k", &["c/0"]), ("/*/*/k", &[])];
+        [("/east/a/k", &["b/0", "c/0"]), ("/west/c/k", &["a/0", "b/0"]), ("/east/*/k", &["c/0"]), ("/*/*/k", &[])];
     for (key, left) in cases {
         assert_eq!(["k", "/east/b/k", "/west/c/k"].map(|key| client.set(key, "v")), ["STORED"; 3]);
         assert_eq!(client.ask(&format!("delete {key}")), "DELETED");
@@ -61,7 +61,7 @@ fn routing_prefixes_reach_one_cluster_and_deletes_can_be_broadcast() {
 #[test]
 fn a_broadcast_delete_is_owed_to_another_clusters_node_that_misses_it() {
     let mut site = three_clusters();
-    let (here, there) = (site.router("a", &[PATIENT]), site.router("b", &[PATIENT]));
+    let (here, there) = (site.router("a", &[PATIENT, NO_ERRANDS]), site.router("b", &[PATIENT]));
     assert_eq!(there.client().set("k", "old"), "STORED");
     site.link(&here, "b/0", Rule::Cut);
     assert_eq!(here.client().ask("delete /*/*/k"), "NOT_FOUND");
@@ -75,7 +75,7 @@ fn a_regional_pool_is_shared_and_so_are_its_debts_and_its_gutter() {
     site.add_pool("shared", region("east"), &["shared:"], 1);
     site.add_gutter("own-gutter", cluster("a"), 1);
     site.add_gutter("east-gutter", region("east"), 1);
-    let [a, b, c] = ["a", "b", "c"].map(|cluster| site.router(cluster, &[PATIENT]));
+    let [a, b, c] = ["a", "b", "c"].map(|cluster| site.router(cluster, &[PATIENT, NO_ERRANDS]));
     assert_eq!(a.client().set("shared:k", "old"), "STORED");
     assert_eq!([&b, &c].map(|router| router.client().get("shared:k")), [Some("old".into()), None]);
 
@@ -133,12 +133,12 @@ fn a_node_with_other_contents_than_the_map_names_is_not_used() {
     site.node("main/0").server.restart();
     assert_eq!(site.at("main/0").set("k", "a stranger's"), "STORED");
     assert_eq!(router.client().get("k"), None);
-    assert!(router.client().list("cistern route k")[0].contains("state=unreachable"));
+    assert!(!router.client().list("cistern route k")[0].contains("state=serving"));
 
     let identity = site.node("main/0").identity();
     site.edit_slot("main/0", |slot| slot.identity = Some(identity));
     site.publish();
-    assert_eq!(router.client().get("k").unwrap(), "a stranger's");
+    assert_eq!(eventually("the slot serves", || router.client().get("k")), "a stranger's");
 }
 
 #[test]

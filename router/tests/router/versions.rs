@@ -8,33 +8,33 @@ use cistern_harness::{Server, free_address};
 
 use crate::rig::{hits, keys, set_all};
 
-/// Passes one direction on, with the version in its first line raised and words added to it.
-fn as_a_later_release(from: TcpStream, mut to: TcpStream, opening: &str) -> io::Result<u64> {
+/// Passes one direction on, with another version in its first line and words added to it.
+fn with_version(from: TcpStream, mut to: TcpStream, opening: &str, version: u32) -> io::Result<u64> {
     let (mut from, mut line) = (BufReader::new(from), String::new());
     from.read_line(&mut line)?;
-    let rest = line.strip_prefix(&format!("{opening} 1 ")).expect("a link opens with version 1");
-    write!(to, "{opening} 2 {} some new-words\r\n", rest.trim_end())?;
+    let (_, rest) = line[opening.len() + 1..].split_once(' ').expect("a link opens with its version");
+    write!(to, "{opening} {version} {} some new-words\r\n", rest.trim_end())?;
     io::copy(&mut from, &mut to)
 }
 
-/// An address at which a router takes `node` for a later release, and is taken for one by it.
-fn later_release(node: SocketAddr) -> SocketAddr {
+/// An address at which a router and `node` each take the other for a release with this link version.
+fn other_release(node: SocketAddr, version: u32) -> SocketAddr {
     let listener = TcpListener::bind(free_address()).unwrap();
     let address = listener.local_addr().unwrap();
     thread::spawn(move || {
         let (router, node) = (listener.accept().unwrap().0, TcpStream::connect(node).unwrap());
         let ends = (router.try_clone().unwrap(), node.try_clone().unwrap());
-        thread::spawn(move || as_a_later_release(ends.0, ends.1, "cistern hello"));
-        as_a_later_release(node, router, "CISTERN")
+        thread::spawn(move || with_version(ends.0, ends.1, "cistern hello", version));
+        with_version(node, router, "CISTERN", version)
     });
     address
 }
 
 #[test]
-fn one_pool_can_mix_this_release_a_later_one_and_stock_memcached() {
-    let nodes = [Server::node(&[]), Server::node(&[]), Server::memcached(&[])];
+fn one_pool_can_mix_this_release_a_later_one_an_earlier_one_and_stock_memcached() {
+    let nodes = [Server::node(&[]), Server::node(&[]), Server::memcached(&[]), Server::node(&[])];
     let router = Server::standalone_router(
-        &[nodes[0].address, later_release(nodes[1].address), nodes[2].address],
+        &[nodes[0].address, other_release(nodes[1].address, 3), nodes[2].address, other_release(nodes[3].address, 1)],
         &[],
         &["--timeout=10s"],
     );

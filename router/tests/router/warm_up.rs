@@ -60,7 +60,7 @@ fn a_key_that_neither_cluster_has_is_leased_at_once() {
 }
 
 #[test]
-fn writes_invalidate_the_warm_cluster_and_deletes_carry_a_hold_off() {
+fn writes_invalidate_the_warm_cluster_and_a_lock_is_held_in_both_until_it_is_freed() {
     let (site, router) = warming();
     let mut client = router.client();
     set_all(&mut site.at("warm/0"), &keys("k", 3));
@@ -71,11 +71,8 @@ fn writes_invalidate_the_warm_cluster_and_deletes_carry_a_hold_off() {
         (vec!["cold/0"], "NOT_STORED")
     );
 
-    expect(&mut client, &[("delete k2", "DELETED"), ("get k2", "END")]);
-    let deleted = std::time::Instant::now();
-    client.ask("delete k2");
-    eventually("the hold-off ends", || (client.ask("add k2 0 0 1\r\nx") == "STORED").then_some(()));
-    assert!(deleted.elapsed().as_millis() >= 1900);
+    assert_eq!(site.holders("k1"), ["cold/0", "warm/0"]);
+    expect(&mut client, &[("delete k2", "DELETED"), ("get k2", "END"), ("add k2 0 0 1\r\nx", "STORED")]);
 }
 
 #[test]

@@ -67,6 +67,13 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap_or_default()).into_owned()
     }
 
+    /// The most memory that it has had resident.
+    pub fn peak_mebibytes(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).expect("the process is running");
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
+        peak.expect("the kernel reports a peak") / 1024
+    }
+
     /// Does nothing once the process has been waited for, since its id may be another's by then.
     pub fn signal(&mut self, signal: Signal) {
         if self.exit_status().is_none() {

@@ -51,14 +51,15 @@ impl Server {
 
     /// A `cistern-node` with two threads, unless `arguments` say otherwise.
     pub fn node(arguments: &[&str]) -> Self {
-        Self::memcached_like(binary("cistern-node"), arguments)
+        Self::node_of(binary("cistern-node"), arguments)
     }
 
     pub fn memcached(arguments: &[&str]) -> Self {
-        Self::memcached_like(tool("memcached"), &[&["-u", "root"], arguments].concat())
+        Self::node_of(tool("memcached"), &[&["-u", "root"], arguments].concat())
     }
 
-    fn memcached_like(program: PathBuf, arguments: &[&str]) -> Self {
+    /// The same with another program that takes memcached's flags.
+    pub fn node_of(program: PathBuf, arguments: &[&str]) -> Self {
         let address = free_address();
         let (host, port) = (address.ip().to_string(), address.port().to_string());
         let threads: &[&str] = if arguments.contains(&"-t") { &[] } else { &["-t", "2"] };
@@ -66,8 +67,15 @@ impl Server {
     }
 
     pub fn router(arguments: &[&str]) -> Self {
+        Self::router_of(binary("cistern-router"), &[], arguments)
+    }
+
+    /// The same with another program, and with these variables set.
+    pub fn router_of(program: PathBuf, environment: &[String], arguments: &[&str]) -> Self {
         let address = free_address();
-        Self::start(address, binary("cistern-router"), [&["--listen", &address.to_string()], arguments].concat())
+        let start = environment.iter().map(|name| format!("{name}=1").into()).chain([program.into_os_string()]);
+        let flags = ["--listen", &address.to_string()].into_iter().chain(arguments.iter().copied()).map(OsString::from).collect::<Vec<_>>();
+        Self::start(address, "env".into(), start.chain(flags))
     }
 
     /// A router with no etcd in front of `nodes`.

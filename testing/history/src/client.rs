@@ -54,6 +54,10 @@ impl<'a> Client<'a> {
                     let key = self.pick(keys);
                     self.get(&[key]).map(drop)
                 }
+                draw if draw < config.set_share + config.tally_share => match (self.pick(&truth.tallies), meta) {
+                    (tally, true) => tally.increment(self.run, &mut self.wire),
+                    (tally, false) => tally.lock(self.run, &mut self.wire),
+                },
                 _ if self.random.u8(..4) == 0 => self.read_many(meta),
                 _ => self.read_or_fill(key, meta, true),
             };
@@ -67,8 +71,13 @@ impl<'a> Client<'a> {
 
     fn update_and_delete(&mut self, key: &Key, meta: bool) -> Option<()> {
         let version = key.update();
-        let request = format!("{} {}", if meta { "md" } else { "delete" }, key.name);
-        while self.wire.ask(&request, &["DELETED", "NOT_FOUND", "HD", "NF"]).is_none() {
+        // A `noreply` delete is acknowledged by the answer to what follows it.
+        let request = match (meta, self.random.u8(..4)) {
+            (true, _) => format!("md {}", key.name),
+            (false, 0) => format!("delete {} noreply\r\nmn", key.name),
+            (false, _) => format!("delete {}", key.name),
+        };
+        while self.wire.ask(&request, &["DELETED", "NOT_FOUND", "HD", "NF", "MN"]).is_none() {
             if self.run.stopping.load(Relaxed) {
                 return None;
             }

@@ -2,13 +2,15 @@
 //!
 //! Each `client` thread reads through a router over its own `wire`, fills its misses under leases from a versioned
 //! source of `truth`, and now and then updates that source and deletes the key. The source remembers when each
-//! invalidation was acknowledged, so it can tell how stale any value read is. The counts gather in a [`Report`].
+//! invalidation was acknowledged, so it can tell how stale any value read is. Clients also keep a `tally` of counters and locks.
+//! The counts gather in a [`Report`].
 //!
 //! It shares no code with the product.
 #![forbid(unsafe_code)]
 
 mod client;
 mod report;
+mod tally;
 mod truth;
 mod wire;
 
@@ -39,6 +41,8 @@ pub struct Config {
     /// The share of operations that set or read the keys that have one writer each. Their misses are never filled, so
     /// make this 0 to measure a hit rate.
     pub set_share: f64,
+    /// The share of operations on counters and locks.
+    pub tally_share: f64,
     /// Each client's rest between two operations.
     pub pause: Duration,
     /// For a connection, and for an answer.
@@ -57,6 +61,7 @@ impl Default for Config {
             seed: 1,
             write_share: 0.05,
             set_share: 0.1,
+            tally_share: 0.0,
             pause: Duration::from_millis(2),
             timeout: Duration::from_secs(10),
             allowed_staleness: Duration::from_secs(1),

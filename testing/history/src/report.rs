@@ -23,8 +23,13 @@ pub struct Report {
     pub stale_reads: u64,
     pub longest_staleness_ms: u64,
     /// Reads that broke the promise: staler than allowed, older than the connection's own write, or never written.
+    /// Also increments that ran twice.
     pub violations: u64,
+    /// Counters that went back, and locks that were lost or granted twice. With nothing failing there must be none.
+    pub anomalies: u64,
+    pub longest_request_ms: u64,
     /// The first few of each.
+    pub anomaly_examples: Vec<String>,
     pub violation_examples: Vec<String>,
     pub error_examples: Vec<String>,
 }
@@ -33,6 +38,11 @@ impl Report {
     pub(crate) fn violation(&mut self, example: String) {
         self.violations += 1;
         keep(&mut self.violation_examples, example);
+    }
+
+    pub(crate) fn anomaly(&mut self, example: String) {
+        self.anomalies += 1;
+        keep(&mut self.anomaly_examples, example);
     }
 
     pub(crate) fn error(&mut self, example: String) {

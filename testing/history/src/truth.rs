@@ -5,8 +5,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::Config;
+use crate::tally::Tally;
 
 const KEYS_PER_WRITER: usize = 8;
+const TALLIES: usize = 6;
 /// The invalidations and doubtful sets kept for each key. A value older than all is judged by the oldest kept.
 const REMEMBERED: usize = 256;
 
@@ -14,6 +16,7 @@ pub struct Truth {
     pub look_aside: Vec<Key>,
     /// For each client, the keys that it alone sets.
     pub owned: Vec<Vec<Key>>,
+    pub tallies: Vec<Tally>,
 }
 
 impl Truth {
@@ -22,6 +25,7 @@ impl Truth {
         Self {
             look_aside: (0..*keys).map(|n| Key::new(format!("{key_prefix}{n}"))).collect(),
             owned: (0..*clients).map(owned_by).collect(),
+            tallies: (0..TALLIES).map(|n| Tally::new(format!("{key_prefix}t{n}"))).collect(),
         }
     }
 }

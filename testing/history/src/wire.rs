@@ -46,8 +46,16 @@ impl<'a> Wire<'a> {
     /// Sends a request, and returns the answer if its last line starts with an `expected` word. Anything else is
     /// counted as an error.
     pub fn ask(&mut self, request: &str, expected: &[&str]) -> Option<Vec<Line>> {
-        let mut answer = self.exchange(request);
+        let (began, mut answer) = (Instant::now(), self.exchange(request));
+        let mut report = self.run.report();
+        report.longest_request_ms = report.longest_request_ms.max(began.elapsed().as_millis() as u64);
+        drop(report);
         if let Ok(None) = answer {
+            // A router that closes between requests has not run this one. One that was killed may have.
+            if request.starts_with("ma ") {
+                self.hang_up();
+                return None;
+            }
             self.hang_up();
             self.run.report().reconnects += 1;
             answer = self.exchange(request);

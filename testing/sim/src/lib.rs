@@ -24,6 +24,8 @@ use model::Sim;
 pub struct Options {
     /// A fault to put back in the routers.
     pub flaw: Option<Flaw>,
+    /// Has only one fault at a time.
+    pub no_storms: bool,
     /// Prints every event as it happens.
     pub trace: bool,
 }
@@ -44,7 +46,7 @@ pub fn run(seed: u64, options: Options) -> Outcome {
     let sim = Sim::new();
     let journal = Journal::new(sim.clone(), options.trace);
     let site = site::Site::new(sim.clone(), journal.clone());
-    sim.run(weather::play(site.clone()), || journal.has_failed());
+    sim.run(weather::play(site.clone(), !options.no_storms), || journal.has_failed());
     site.dismantle();
     journal.outcome()
 }

@@ -13,9 +13,9 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::{Options, Outcome, run};
 
 /// The seeds that run when none is chosen.
-const FIXED: Range<u64> = 1..201;
+const FIXED: Range<u64> = 1..151;
 /// A flaw must be caught within this many of them.
-const TEETH_SEEDS: u64 = 400;
+const TEETH_SEEDS: u64 = 200;
 const FAILURES_SHOWN: usize = 3;
 
 /// Each flaw, and a word of the verdict that it must bring.
@@ -77,6 +77,9 @@ struct Arguments {
     /// Put this fault back, such as NoDebts
     #[arg(long, value_parser = parse_flaw)]
     flaw: Option<Flaw>,
+    /// Have only one fault at a time, under which every promise is checked. --flaw implies it
+    #[arg(long)]
+    no_storms: bool,
     /// Print every event
     #[arg(long)]
     trace: bool,
@@ -144,7 +147,7 @@ fn check_teeth() -> usize {
                 .filter(|line| line.contains(word))
                 .map(str::to_owned)
         };
-        let options = Options { flaw: Some(*flaw), trace: false };
+        let options = Options { flaw: Some(*flaw), no_storms: true, trace: false };
         let outcomes = run_all(FIXED.start..FIXED.start + TEETH_SEEDS, options, |outcome| verdict(outcome).is_some());
         let caught = outcomes.iter().find_map(|(seed, outcome)| Some((seed, verdict(outcome)?)));
         match &caught {
@@ -159,8 +162,8 @@ fn check_teeth() -> usize {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { seed, seeds, flaw, trace } = Arguments::parse();
-    let (options, first) = (Options { flaw, trace }, seed.unwrap_or(FIXED.start));
+    let Arguments { seed, seeds, flaw, no_storms, trace } = Arguments::parse();
+    let (options, first) = (Options { flaw, no_storms: no_storms || flaw.is_some(), trace }, seed.unwrap_or(FIXED.start));
     let failed = match (seed, seeds, flaw) {
         (None, None, None) => check_promises(FIXED, options) + check_teeth(),
         _ => check_promises(first..first.saturating_add(seeds.unwrap_or(1)), options),

@@ -152,7 +152,6 @@ impl<'a> Call<'a> {
         }
         if testing::has(Flaw::RefusedSetsAreOwed) && !has_gutter && !removes {
             recovery::owe(engine, slot, |spool| spool.add(self.key, owed));
-            slot.change_trouble(|trouble| trouble.wants_gutter = true);
             return Err(Fault::NoNode);
         }
         let invalidated = self.invalidate(slot, owed, is_source).await;

@@ -49,6 +49,7 @@ pub async fn recover(unfinished: Unfinished, slot: Rc<Slot>) {
         healthy: None,
     };
     let mut failed = false;
+    recovery.set_debt(testing::has(Flaw::RefusedSetsAreOwed) && !slot.spool.borrow().is_empty());
     while !slot.retired.get() {
         let delivered = match slot.reachable() {
             Some(link) => recovery.pay_directly(&link).await,

@@ -153,7 +153,8 @@ impl<'a> Path<'a> {
     pub fn chain(&self) -> ArrayVec<&'a Rc<Slot>, { 4 * MAX_COPIES as usize }> {
         let mut slots = ArrayVec::<&Rc<Slot>, _>::new();
         for share in &self.chain {
-            // In a roll-out, both layouts have all but one of a share's copies, so the new one goes in by its rank.
+            // In a roll-out, both layouts have all but one of a share's copies, so the new one goes in by its rank,
+            // after the one that it replaces.
             let known = |copy: &Rc<Slot>, slots: &[&Rc<Slot>]| slots.iter().any(|slot| Rc::ptr_eq(slot, copy));
             let overlaps = share.copies.iter().any(|copy| known(copy, &slots));
             for copy in share.copies {

@@ -85,8 +85,8 @@ impl Slot {
     }
 
     /// Its place among the copies of the same keys.
-    pub fn order(&self) -> (u32, u32, u32) {
-        (self.rank.get(), self.id.number, self.id.generation)
+    pub fn order(&self) -> (u32, u32) {
+        (self.rank.get(), self.id.number)
     }
 
     /// The link, if a request on it has a chance.

@@ -1,6 +1,6 @@
 //! Resizes and roll-outs of a site's pools.
 
-use cistern_servermap::{Change, Phase, Slot};
+use cistern_servermap::{Change, Phase, Prefill, Slot};
 
 use super::site::{Site, name_of};
 
@@ -45,6 +45,17 @@ impl Site {
             let command = format!("cistern retain {} {}", id.number as usize / copies, slots / copies);
             assert!(self.at(&name_of(&id)).ask(&command).starts_with("OK"));
         }
+    }
+
+    /// Takes an announced change to its end, with a prefill.
+    pub fn move_with_prefill(&mut self, pool: &str) {
+        self.publish();
+        self.advance(pool);
+        let job = self.map.epoch;
+        self.pool(pool).change.as_mut().unwrap().prefill = Some(Prefill { job, items_per_second: 100_000 });
+        self.publish();
+        self.await_live("the prefill ends", |live| live.routers.values().any(|router| router.prefilled == [job]));
+        self.finish_change(pool);
     }
 
     /// Publishes a change's remaining steps.

@@ -10,5 +10,5 @@ mod talk;
 
 pub use keeper::Keeper;
 pub use relay::{Relay, Rule};
-pub use site::{PATIENT, Router, Site, cluster, region};
-pub use talk::{NO_NODE, expect, hits, http_get, key_on, keys, lease, race, set_all, standalone, store};
+pub use site::{NO_ERRANDS, PATIENT, Router, Site, cluster, region};
+pub use talk::{NO_NODE, counter, expect, hits, http_get, key_on, keys, lease, race, set_all, standalone, store};

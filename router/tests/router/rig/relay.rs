@@ -21,6 +21,8 @@ pub enum Rule {
     Deaf,
     /// A connection is held from the first request that has this text.
     HoldAt(&'static str),
+    /// Each connection carries this many bytes a second in each direction.
+    Narrow(u32),
 }
 
 #[derive(Default)]
@@ -112,7 +114,7 @@ impl Switch {
         while let Ok(length @ 1..) = from.read(&mut buffer) {
             let bytes = &buffer[..length];
             let holds = |state: &mut State| match state.rule(peer) {
-                Rule::Open | Rule::Cut => false,
+                Rule::Open | Rule::Cut | Rule::Narrow(_) => false,
                 Rule::Silent => true,
                 Rule::Deaf => !requests,
                 Rule::HoldAt(text) => requests && String::from_utf8_lossy(bytes).contains(text),
@@ -121,9 +123,12 @@ impl Switch {
             state.held += 1;
             self.changed.wait_while(&mut state, holds);
             state.held -= 1;
-            let cut = state.rule(peer) == Rule::Cut;
+            let rule = state.rule(peer);
             drop(state);
-            if cut || to.write_all(bytes).is_err() {
+            if let Rule::Narrow(rate) = rule {
+                std::thread::sleep(std::time::Duration::from_secs(length as u64) / rate);
+            }
+            if rule == Rule::Cut || to.write_all(bytes).is_err() {
                 break;
             }
         }

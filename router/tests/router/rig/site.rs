@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::ops::{Deref, DerefMut};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use cistern_harness::{Client, Server, eventually, free_address};
+use cistern_harness::{Client, Server, binary, eventually, free_address};
 use cistern_protocol::link::Probe;
 use cistern_servermap::{Cluster, Layout, Live, Pool, Replication, Scope, ServerMap, Slot, SlotId, Strategy};
 
@@ -15,6 +16,8 @@ use super::relay::{Relay, Rule};
 
 /// With this, a busy machine is never taken for a failed node.
 pub const PATIENT: &str = "--timeout=25s";
+/// With this, a router that cannot reach a node records a debt even if its peers can.
+pub const NO_ERRANDS: &str = "--disable-errands";
 /// Longer than any test, so that no gutter entry is hidden by its expiry.
 const GUTTER_TTL: u32 = 300;
 
@@ -79,6 +82,11 @@ pub struct Site {
     pub nodes: BTreeMap<String, Node>,
     pub records: Records,
     pub etcd: Server,
+    /// A folder with an earlier release's programs, which every other node and router is then of.
+    pub earlier: Option<PathBuf>,
+    /// Variables to set for the routers.
+    pub environment: Vec<String>,
+    started: usize,
 }
 
 impl Site {
@@ -89,7 +97,7 @@ impl Site {
             |(name, region): (&str, &str)| Cluster { name: name.into(), region: region.into(), ..Cluster::default() };
         let clusters = [("a", "east"), ("b", "east"), ("c", "west")].map(cluster).into();
         let map = ServerMap { clusters, ..ServerMap::default() };
-        Self { map, nodes: BTreeMap::new(), records: Records::new(etcd.url()), etcd }
+        Self { map, nodes: BTreeMap::new(), records: Records::new(etcd.url()), etcd, earlier: None, environment: Vec::new(), started: 0 }
     }
 
     /// Cluster `a` has the wildcard pool `main`, and a `gutter` of one slot.
@@ -100,9 +108,14 @@ impl Site {
         site
     }
 
+    fn next_program(&mut self, name: &str) -> PathBuf {
+        self.started += 1;
+        self.earlier.as_ref().filter(|_| self.started.is_multiple_of(2)).map_or_else(|| binary(name), |folder| folder.join(name))
+    }
+
     /// Starts a node for a slot.
     pub fn new_slot(&mut self, pool: &str, number: u32, generation: u32) -> Slot {
-        let server = Server::node(&["-t", "1"]);
+        let server = Server::node_of(self.next_program("cistern-node"), &["-t", "1"]);
         let node = Node { relay: Relay::to(server.address), server };
         let (address, identity) = (Some(node.relay.address.to_string()), Some(node.identity()));
         self.nodes.insert(name_of(&SlotId { pool: pool.into(), number, generation }), node);
@@ -224,7 +237,7 @@ impl Site {
             "--etcd=http://{} --namespace={NAMESPACE} --cluster={cluster} --name={source} --source-ip={source} --admin={admin}",
             etcd.address
         );
-        let server = Server::router(&own.split(' ').chain(flags.iter().copied()).collect::<Vec<_>>());
+        let server = Server::router_of(self.next_program("cistern-router"), &self.environment, &own.split(' ').chain(flags.iter().copied()).collect::<Vec<_>>());
         let (name, epoch) = (source.to_string(), self.map.epoch);
         self.await_live("the router joins", |live| {
             live.routers.values().any(|it| it.name == name && it.epoch >= epoch)
@@ -235,5 +248,10 @@ impl Site {
     /// Routers of cluster `a` that never time out.
     pub fn routers<const N: usize>(&mut self) -> [Router; N] {
         std::array::from_fn(|_| self.router("a", &[PATIENT]))
+    }
+
+    /// The same, but they do not help each other, so one cut link is enough for a debt.
+    pub fn lone_routers<const N: usize>(&mut self) -> [Router; N] {
+        std::array::from_fn(|_| self.router("a", &[PATIENT, NO_ERRANDS]))
     }
 }

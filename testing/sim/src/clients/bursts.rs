@@ -48,21 +48,33 @@ impl Clients {
         Wire::new(&self, cluster).ask(&(deletes + "mn")).await;
     }
 
-    /// Moves large values for this long, which a narrow link cannot keep up with.
-    pub async fn haul(self: Rc<Self>, cluster: &'static str, time: Duration) {
-        let (sim, value) = (&self.site.sim, "~".repeat(*pick(&[30_000, 200_000])));
-        let (end, prefixes) = (sim.now() + time, self.site.plan.prefixes());
-        let haul = async |number: usize| {
-            let (mut wire, key) =
-                (Wire::new(&self, cluster), format!("{}load{number}.", prefixes[number % prefixes.len()]));
+    /// Moves large values to and from a slot for this long, which a narrow link cannot keep up with.
+    pub async fn haul(self: Rc<Self>, slot: String, time: Duration) {
+        let (sim, value) = (&self.site.sim, "~".repeat(*pick(&[40_000, 200_000])));
+        let (end, Some((key, cluster))) = (sim.now() + time, self.site.key_on(&slot, "load")) else { return };
+        let haul = async |_| {
+            let mut wire = Wire::new(&self, cluster);
             while sim.now() < end {
                 if wire.ask(&format!("gat 5 {key}")).await.is_none_or(|reply| reply.blocks.is_empty()) {
                     wire.ask(&format!("set {key} 0 5 {}\r\n{value}", value.len())).await;
                 }
-                sim.sleep(between(100..500)).await;
+                sim.sleep(between(100..700)).await;
             }
         };
-        join_all((0..4).map(haul)).await;
+        join_all((0..5).map(haul)).await;
+    }
+
+    /// Steady sets to a slot, from a few connections to each router, until this is dropped.
+    pub async fn pound(self: &Rc<Self>, slot: &str) {
+        let Some((key, cluster)) = self.site.key_on(slot, "steady") else { return };
+        let pound = async |_| {
+            let mut wire = Wire::new(self, cluster);
+            loop {
+                wire.ask(&format!("set {key} 0 5 1\r\nx")).await;
+                self.site.sim.sleep(between(10..200)).await;
+            }
+        };
+        join_all((0..3 * self.site.plan.routers).map(pound)).await;
     }
 
     /// Many clients each move a large value, and then idle or never read it. They stay for this long.

@@ -1,6 +1,7 @@
 //! The clients, which are also the oracles. Each judges what it hears against the promises, and ends the run if one is
 //! broken. They share no code with the product.
 
+mod ambush;
 mod at_most_once;
 mod bursts;
 mod excuses;

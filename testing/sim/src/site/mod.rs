@@ -10,7 +10,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use cistern_crds::{Pool, Service};
+use cistern_operator::derive::map::server_map;
 use cistern_operator::model::Resources;
+use cistern_servermap::hash::slot_of;
 use kube::ResourceExt;
 use tokio::sync::Notify;
 
@@ -89,6 +91,18 @@ impl Site {
         let resources = self.resources.borrow();
         let status = resources.cluster(cluster).and_then(|cluster| cluster.status.as_ref());
         status.map_or((None, None), |status| (status.service, status.sibling.clone()))
+    }
+
+    /// A new key that a slot holds, and a cluster that reads it from there. A gutter holds none.
+    pub fn key_on(&self, slot: &str, kind: &str) -> Option<(String, &'static str)> {
+        let map = server_map(&self.resources.borrow());
+        let (id, _) = map.slots().find(|(id, _)| id.to_string() == slot)?;
+        let pool = map.pools.iter().find(|pool| pool.name == id.pool)?;
+        let cluster = self.plan.clusters().iter().find(|name| map.cluster(name).is_some_and(|it| pool.serves(it)))?;
+        let (layout, copies) = (pool.layout.as_ref()?, pool.copies() as u32);
+        let prefix = layout.prefixes.first().map(|prefix| if prefix.is_empty() { "w:" } else { prefix })?;
+        let mut keys = (0..30).map(|_| format!("{prefix}{kind}{}.", fastrand::u64(..)));
+        Some((keys.find(|key| slot_of(key.as_bytes(), layout.slots.len() as u32 / copies) == id.number / copies)?, cluster))
     }
 
     /// The slots that etcd has an outage for, as `POOL/NUMBER.GENERATION`.

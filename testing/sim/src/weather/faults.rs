@@ -26,6 +26,8 @@ pub struct Blame {
 pub struct Fault {
     site: Rc<Site>,
     pub blame: Blame,
+    /// The slot that it is about, if it is about any.
+    pub slot: String,
     /// It shows only with large values.
     pub needs_load: bool,
     /// How long it lasts, if that is not to be drawn.
@@ -54,19 +56,11 @@ fn any_condition() -> Condition {
 
 impl Fault {
     /// Starts a fault at random. Those that take an episode to themselves are left out of a `storm`.
-    pub(super) fn draw(weather: &Weather, storm: bool) -> Self {
+    pub(super) fn draw(weather: &Weather, (router, pod): (Rc<Router>, Option<Rc<Pod>>), storm: bool) -> Self {
         let site = &weather.site;
         let blame = Blame { slots: Some(Vec::new()), errors: false, cut_off: None, extra_time: Duration::ZERO };
-        let mut fault = Self {
-            site: site.clone(),
-            blame,
-            needs_load: false,
-            time: None,
-            cures: Vec::new(),
-            aftermath: Duration::ZERO,
-        };
-        let (pod, router) =
-            (fastrand::choice(site.pods.borrow().values()).cloned(), pick(&site.routers.borrow()).clone());
+        let (slot, (needs_load, time, cures, aftermath)) = (pod.as_ref().map(|pod| pod.slot.clone()).unwrap_or_default(), Default::default());
+        let mut fault = Self { site: site.clone(), blame, slot, needs_load, time, cures, aftermath };
         let kind = match (fastrand::u8(..if storm { 86 } else { 100 }), &pod) {
             (0..26, Some(pod)) => fault.of_node(pod),
             (26..40, Some(pod)) => fault.of_link(&router, pod),
@@ -80,7 +74,7 @@ impl Fault {
         ["faults", if storm { "faults in storms" } else { "faults alone" }, kind]
             .into_iter()
             .for_each(|name| site.journal.count(name));
-        site.journal.event(format_args!("{kind}: with {} or {:?}", router.name, pod.map(|pod| pod.slot.clone())));
+        site.journal.event(format_args!("{kind}: with {} or {}", router.name, fault.slot));
         fault
     }
 

@@ -6,18 +6,21 @@ mod changes;
 mod faults;
 mod watch;
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures::future::{join, join_all};
+use futures::future::{join, join_all, select};
 
 use crate::clients::Clients;
 use crate::model::{between, chance, ms, pick};
-use crate::site::Site;
+use crate::site::{Pod, Router, Site};
 use faults::Fault;
 
 const EPISODES: usize = 8;
-const STORM_FAULTS: usize = 32;
+/// Some storms are short and heavy, and some long, with faults that come and go quickly: how many faults, within how many
+/// milliseconds, and for up to how long most last.
+const STORMS: [(usize, u64, u64); 2] = [(32, 5000, 900), (600, 25_000, 150)];
 /// The operator's back-offs add up in a storm, and after a wipe it waits 10 s for the routers.
 const AFTER_A_STORM: Duration = ms(180_000);
 
@@ -26,7 +29,7 @@ struct Weather {
     clients: Rc<Clients>,
 }
 
-pub async fn play(site: Rc<Site>) {
+pub async fn play(site: Rc<Site>, storms: bool) {
     site.start();
     if site
         .sim
@@ -40,7 +43,7 @@ pub async fn play(site: Rc<Site>) {
     weather.clients.spawn(watch::bounds(weather.site.clone()));
     weather.site.sim.sleep(ms(500)).await;
     for episode in 0..EPISODES {
-        if episode == EPISODES - 1 {
+        if storms && episode == EPISODES - 1 {
             weather.storm().await;
         }
         weather.episode().await;
@@ -48,6 +51,14 @@ pub async fn play(site: Rc<Site>) {
 }
 
 impl Weather {
+    /// A router and a pod for a fault to strike. Mostly the router uses that pod.
+    fn victims(&self) -> (Rc<Router>, Option<Rc<Pod>>) {
+        let (router, pods) = (pick(&self.site.routers.borrow()).clone(), self.site.pods.borrow());
+        let likely = pods.values().filter(|pod| pod.slot.starts_with(router.cluster) || chance(40));
+        let pod = fastrand::choice(Vec::from_iter(likely)).cloned();
+        (router, pod)
+    }
+
     async fn episode(&self) {
         let (sim, changes) = (&self.site.sim, chance(45));
         let suffer = async {
@@ -81,17 +92,24 @@ impl Weather {
         let (site, excuses, cluster) = (&self.site, &self.clients.excuses, *pick(self.site.plan.clusters()));
         let (losses, relapses, service) = (site.losses.get(), watch::relapses(site), site.service(cluster));
         let overflows = site.journal.total("a spool overflows");
+        let (victims, is_harmless) = (self.victims(), Rc::new(Cell::new(false)));
+        for (key, _) in victims.1.iter().flat_map(|pod| [(); 2].map(|()| site.key_on(&pod.slot, "ambushed"))).flatten() {
+            let (harmless, time) = (is_harmless.clone(), between(2000..5000));
+            self.clients.spawn(self.clients.clone().ambush(victims.0.clone(), key, time, Rc::new(move || harmless.get())));
+        }
+        site.sim.sleep(between(2..20)).await;
         excuses.fault.begin();
         let (time, mut fault) =
-            (if chance(15) { between(4500..9000) } else { between(20..2600) }, Fault::draw(self, false));
+            (if chance(15) { between(4500..9000) } else { between(20..2600) }, Fault::draw(self, victims, false));
         let time = fault.time.unwrap_or(time);
+        is_harmless.set(!changing && fault.blame.slots.as_ref().is_some_and(Vec::is_empty));
         if fault.blame.errors {
             excuses.errors.begin();
         }
         if fault.needs_load {
-            self.clients.spawn(self.clients.clone().haul(cluster, time));
+            self.clients.spawn(self.clients.clone().haul(fault.slot.clone(), time));
         }
-        let flushes = chance(5);
+        let (flushes, pounds, slot) = (chance(5), chance(if site.plan.gutters { 10 } else { 50 }), fault.slot.clone());
         let visit = async {
             site.sim.sleep(time.mul_f64(fastrand::f64() / 2.0)).await;
             if flushes {
@@ -106,13 +124,20 @@ impl Weather {
             watch::cut_off_router(site, &fault.blame, time);
             fault.end(site).await;
             let limit = || watch::recovery_limit(site, relapses) + fault.blame.extra_time;
-            futures::future::select(
+            select(
                 Box::pin(watch::recovery(site, limit)),
                 Box::pin(watch::healthy_parts(site, &fault.blame)),
             )
             .await;
         };
-        let (held, ()) = join(visit, endure).await;
+        let pound = async {
+            if pounds {
+                self.clients.pound(&slot).await;
+            }
+            std::future::pending::<()>().await;
+        };
+        let (held, _) = join(visit, select(Box::pin(endure), Box::pin(pound))).await;
+        is_harmless.set(false);
         let is_kept = site.losses.get() == losses && site.journal.total("a spool overflows") == overflows;
         if is_kept && !changing && !flushes && site.service(cluster) == service {
             self.clients.check_hold_offs(cluster, &held).await;
@@ -124,13 +149,14 @@ impl Weather {
         let (site, excuses) = (&self.site, &self.clients.excuses);
         site.journal.event(format_args!("a storm begins"));
         [&excuses.fault, &excuses.storm, &excuses.errors].iter().for_each(|excuse| excuse.begin());
+        let (count, span, length) = *pick(&STORMS);
         let strike = async |_| {
-            site.sim.sleep(between(0..5000)).await;
-            let mut fault = Fault::draw(self, true);
-            site.sim.sleep(if chance(10) { between(0..6000) } else { between(0..900) }).await;
+            site.sim.sleep(between(0..span)).await;
+            let mut fault = Fault::draw(self, self.victims(), true);
+            site.sim.sleep(if fastrand::usize(..count) < 4 { between(0..6000) } else { between(0..length) }).await;
             fault.end(site).await;
         };
-        join(join_all((0..STORM_FAULTS).map(strike)), async {
+        join(join_all((0..count).map(strike)), async {
             if chance(50) {
                 self.change().await
             }
