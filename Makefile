@@ -16,7 +16,7 @@ IN_CLUSTER := eval "$$(e2e/kind/cluster env)" &&
 KIND_THREADS ?= $(shell echo $$((($$(nproc) + 3) / 4)))
 SCRIPTS := $(shell git ls-files -co --exclude-standard .ci scripts e2e/kind fuzz/run | xargs grep -lE '^(\#!/bin/(ba)?sh|\# shellcheck shell)')
 
-.PHONY: help demo dev test check e2e lint build generate up down env image bench paper soak mysql fuzz release
+.PHONY: help demo dev test check e2e lint build generate up down env image bench paper sim soak mysql fuzz release
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9]+:.*## / { printf "  %-9s %s\n", $$1, $$2 }' Makefile
@@ -29,7 +29,7 @@ dev: ## Run the built-in example on this machine, with no Kubernetes
 	cargo build --locked --package cistern-cli --bin cistern
 	$(BUILT)/debug/cistern dev --admin 127.0.0.1:9150
 
-test: check e2e ## Run every test
+test: check sim e2e ## Run every test
 
 build:
 	scripts/need rust
@@ -83,17 +83,24 @@ release:
 
 bench: release ## Measure the node, the router, the control plane and the invalidator. It takes ten minutes
 	scripts/need etcd mariadb memcached nutcracker
-	$(BUILT)/release/cistern-bench
+	$(BUILT)/release/cistern-bench $(if $(EARLIER),--earlier=$$(scripts/earlier $(EARLIER) release))
 	$(BUILT)/release/examples/scale
 
 paper: release ## Try the paper's claims, and write docs/paper.md and its plots
 	scripts/need etcd mariadb memcached
 	$(BUILT)/release/cistern-bench paper --docs docs
 
+sim: ## Run the simulation's fixed seeds and its flaws. SEED, SEEDS, FLAW, NO_STORMS and TRACE choose another run
+	scripts/need rust
+	cargo build --profile sim --locked --package cistern-sim
+	$(BUILT)/sim/cistern-sim $(if $(SEED),--seed=$(SEED)) $(if $(SEEDS),--seeds=$(SEEDS)) $(if $(FLAW),--flaw=$(FLAW)) \
+	  $(if $(NO_STORMS),--no-storms) $(if $(TRACE),--trace)
+
 ROUNDS ?= 15
-soak: build ## Run the history checker through 210 faults. ROUNDS and SEED vary it
+soak: build ## Run the history checker through 270 faults. ROUNDS and SEED vary it, and EARLIER mixes in a release
 	scripts/need etcd
-	CISTERN_SOAK_ROUNDS=$(ROUNDS) CISTERN_SOAK_SEED=$(or $(SEED),$$RANDOM) \
+	$(if $(EARLIER),CISTERN_SOAK_EARLIER=$$(scripts/earlier $(EARLIER) debug)) \
+	  CISTERN_SOAK_ROUNDS=$(ROUNDS) CISTERN_SOAK_SEED=$(or $(SEED),$$RANDOM) \
 	  cargo test $(WORKSPACE) --test router no_old_value_returns -- --show-output
 
 mysql: build ## Run the invalidator against MySQL, from Debian's unstable release

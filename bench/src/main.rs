@@ -34,6 +34,9 @@ struct Options {
     /// Run only these of the paper's claims, separated by commas
     #[arg(long, value_name = "CLAIM", value_delimiter = ',', conflicts_with = "docs")]
     claims: Vec<paper::Claim>,
+    /// A folder with an earlier release's cistern-router, to measure beside this one
+    #[arg(long, value_name = "FOLDER")]
+    earlier: Option<PathBuf>,
     /// Be the do-nothing responder
     #[arg(long, value_name = "ADDR", hide = true)]
     respond: Option<SocketAddr>,
@@ -66,7 +69,7 @@ enum Benchmark {
 }
 
 fn main() -> Result<()> {
-    let Options { mut benchmarks, rounds, docs, claims, respond } = Options::parse();
+    let Options { mut benchmarks, rounds, docs, claims, earlier, respond } = Options::parse();
     if let Some(address) = respond {
         return rig::responder::serve(address);
     }
@@ -83,7 +86,7 @@ fn main() -> Result<()> {
             Benchmark::Misses => node::misses::run(),
             Benchmark::Scaling => node::scaling::run(rounds),
             Benchmark::Limits => node::limits::run(),
-            Benchmark::Router => router::speed::run(rounds),
+            Benchmark::Router => router::speed::run(rounds, earlier.as_deref()),
             Benchmark::Failover => router::failover::run(),
             Benchmark::Sidecar => router::sidecar::run(),
             Benchmark::Fanout => fanout::run(),

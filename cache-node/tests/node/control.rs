@@ -104,13 +104,15 @@ fn stamped_link(node: &Server, owner: u64) -> (Client, u64) {
 #[test]
 fn a_request_on_a_map_below_the_floor_or_past_its_time_is_not_run() {
     let node = Server::node(&[]);
-    let ((mut behind, clock), (mut ahead, _), mut unstamped) = (stamped_link(&node, 1), stamped_link(&node, 2), link(&node, 3, 1).unwrap());
+    let ((mut behind, clock), (mut ahead, _), mut unstamped) =
+        (stamped_link(&node, 1), stamped_link(&node, 2), link(&node, 3, 1).unwrap());
     let later = clock + 600_000;
     let write_under = |client: &mut Client, stamp: String| {
         let receipt = client.ask(&format!("cistern stamp {stamp}"));
         [receipt.splitn(3, ' ').nth(2).unwrap().to_owned(), client.ask("ms k 1\r\nv"), client.ask("flush_all")]
     };
-    let (outdated, late) = ("SERVER_ERROR this router's server map is out of date", "SERVER_ERROR the request's deadline has passed");
+    let (outdated, late) =
+        ("SERVER_ERROR this router's server map is out of date", "SERVER_ERROR the request's deadline has passed");
     assert_eq!(write_under(&mut behind, format!("4 4 77 10 {later}")), ["77 10", "HD", "OK"]);
     assert_eq!(write_under(&mut ahead, format!("6 5 77 12 {later}")), ["77 12", "HD", "OK"]);
     assert_eq!([behind.ask("md k"), unstamped.ask("md k")], [outdated, "NF"]);
@@ -125,7 +127,10 @@ fn a_request_on_a_map_below_the_floor_or_past_its_time_is_not_run() {
 fn one_router_can_fence_anothers_link_but_not_a_later_one() {
     let node = Server::node(&[]);
     let (mut stuck, (mut peer, _)) = (link(&node, 7, 5).unwrap(), stamped_link(&node, 8));
-    assert_eq!([peer.ask("cistern fence 7 4"), stuck.ask("mn"), node.client().ask("cistern fence 7 5")], ["OK", "MN", "ERROR"]);
+    assert_eq!(
+        [peer.ask("cistern fence 7 4"), stuck.ask("mn"), node.client().ask("cistern fence 7 5")],
+        ["OK", "MN", "ERROR"]
+    );
     assert_eq!(peer.ask("cistern fence 7 5"), "OK");
     assert!(is_closed(&mut stuck));
 }

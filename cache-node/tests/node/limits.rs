@@ -57,7 +57,9 @@ fn a_connection_past_the_limit_is_told_so_unless_it_is_a_link_or_a_probe_and_a_c
     assert_eq!([refused.line(), refused.line()], ["ERROR Too many open connections", ""]);
     assert!(clients[0].stat("rejected_connections") >= 1);
     let (mut router, mut operator) = (node.client(), node.client());
-    assert!(router.ask("cistern hello 2 1 1").starts_with("CISTERN") && operator.ask("cistern probe").starts_with("PROBE"));
+    assert!(
+        router.ask("cistern hello 2 1 1").starts_with("CISTERN") && operator.ask("cistern probe").starts_with("PROBE")
+    );
     assert_eq!([router.ask("mg k"), node.client().ask("mg k")], ["EN", "ERROR Too many open connections"]);
     clients.pop();
     admitted();

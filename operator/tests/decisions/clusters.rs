@@ -131,9 +131,15 @@ fn a_regional_pool_keeps_no_items_while_its_region_has_no_cluster_to_invalidate_
 fn a_region_can_keep_deletes_in_their_cluster_and_routers_get_new_flags_only_when_they_are_set() {
     let mut scene = Scene::small();
     let flags = |scene: &Scene| cistern_operator::derive::router_tuning_arguments(&scene.resources.clusters[0]);
-    assert_eq!((scene.map().clusters[0].local_deletes, flags(&scene).join(" ")), (false, "--threads=1 --timeout=500ms".into()));
+    assert_eq!(
+        (scene.map().clusters[0].local_deletes, flags(&scene).join(" ")),
+        (false, "--threads=1 --timeout=500ms".into())
+    );
     scene.resources.regions[0].spec.broadcast_deletes = false;
     let routers = &mut scene.resources.clusters[0].spec.routers;
     (routers.deadline, routers.errands) = (Some(cistern_crds::Span("1s".into())), false);
-    assert_eq!((scene.map().clusters[0].local_deletes, flags(&scene)[2..].join(" ")), (true, "--deadline=1s --disable-errands".into()));
+    assert_eq!(
+        (scene.map().clusters[0].local_deletes, flags(&scene)[2..].join(" ")),
+        (true, "--deadline=1s --disable-errands".into())
+    );
 }

@@ -182,7 +182,10 @@ fn a_node_that_only_the_operator_cannot_reach_stays_up_while_a_router_vouches_fo
     scene.etcd().live.routers.values_mut().for_each(|router| router.vouches = doubts.clone());
     scene.run(30);
     let slot = scene.slot(0);
-    assert_eq!((slot.state, slot.pod, slot.reason.as_deref()), (Up, pod, Some("its node answers the routers, but not the operator")));
+    assert_eq!(
+        (slot.state, slot.pod, slot.reason.as_deref()),
+        (Up, pod, Some("its node answers the routers, but not the operator"))
+    );
     scene.etcd().live.routers.values_mut().for_each(|router| router.vouches.clear());
     scene.round();
     assert_eq!(scene.slot(0).state, Down);

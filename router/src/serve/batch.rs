@@ -25,6 +25,8 @@ pub struct Batch<'a> {
     entries: Vec<Entry<'a>>,
     /// Some request is a write.
     writes: bool,
+    /// Its request was taken for too large only because there was no memory to read it into.
+    pub lacked_room: bool,
 }
 
 struct Entry<'a> {
@@ -100,7 +102,11 @@ impl<'a> Batch<'a> {
     /// An empty batch for other input, which keeps this one's allocation.
     pub fn reuse<'b>(mut self) -> Batch<'b> {
         self.entries.clear();
-        Batch { entries: self.entries.into_iter().map(|_| unreachable!("the batch is empty")).collect(), writes: false }
+        Batch {
+            entries: self.entries.into_iter().map(|_| unreachable!("the batch is empty")).collect(),
+            writes: false,
+            lacked_room: false,
+        }
     }
 
     /// Decodes up to `window` messages, and returns the bytes that they took.
@@ -283,6 +289,8 @@ impl<'a> Batch<'a> {
                             return Rendered::UpToDeferred;
                         }
                     };
+                    let shed = self.lacked_room && outcome.status == Status::Failed(Fault::TooLarge);
+                    let outcome = if shed { &Fault::OutOfMemory.into() } else { outcome };
                     count(counters, &request.op, outcome);
                     let fault = if let Status::Failed(fault) = outcome.status { Some(fault) } else { None };
                     if matches!(request.style, Style::Text { noreply: true, .. })

@@ -17,8 +17,6 @@ use crate::testing::{self, Flaw};
 
 const STALL: Duration = Duration::from_secs(1);
 const STALL_CHECK: Duration = Duration::from_millis(100);
-/// A request that has waited this long for room to be read in is refused.
-const ADMISSION: Duration = Duration::from_secs(10);
 /// What a connection's buffers may have together with no account being kept, and the most that an idle one keeps.
 const SMALL: usize = 3 * ALLOWANCE;
 const MOST_KEPT: usize = 512 << 10;
@@ -61,13 +59,14 @@ impl<'a> Account<'a> {
         kept
     }
 
-    /// Gives `input` room for a read. Its unfinished command may be this long. Returns false if no memory came free.
+    /// Gives `input` room for a read. Its unfinished command may be this long. Returns false if no memory came free in time.
     pub async fn extend(&mut self, input: &mut Vec<u8>, longest: usize, was_filled: bool) -> bool {
         let budget = &self.engine.budget;
         if longest > input.capacity() && longest > 2 * ALLOWANCE {
             // All of it at once, so that half-read requests cannot fill the budget and wait for each other. A value
             // counts twice, since it is copied to its link.
-            let Some(room) = Box::pin(self.engine.host.within(ADMISSION, budget.reserve(2 * longest))).await else {
+            let patience = self.engine.board.settings.deadline - self.engine.board.settings.timeout;
+            let Some(room) = Box::pin(self.engine.host.within(patience, budget.reserve(2 * longest))).await else {
                 return false;
             };
             (self.working, self.waiting_since) = (room, None);

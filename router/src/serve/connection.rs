@@ -114,11 +114,15 @@ impl<'a, S: Visitor> Connection<'a, S> {
     }
 
     pub async fn run(mut self, mut input: Vec<u8>) -> io::Result<()> {
-        let ending = self.exchange(&mut input).await;
+        let result = match self.exchange(&mut input).await {
+            Ok(ending) => Box::pin(self.part(ending, input)).await,
+            Err(error) => Err(error),
+        };
+        // Only now, since a set that came while it lingered was still a fill.
         if !self.leases.is_empty() {
             Box::pin(self.origin(self.engine.host.now(), &|| false).release_leases()).await;
         }
-        Box::pin(self.part(ending?, input)).await
+        result
     }
 
     async fn part(&mut self, ending: Ending, mut input: Vec<u8>) -> io::Result<()> {
@@ -148,16 +152,17 @@ impl<'a, S: Visitor> Connection<'a, S> {
     }
 
     async fn exchange(&mut self, input: &mut Vec<u8>) -> io::Result<Ending> {
-        let mut spare = Batch::default();
+        let (mut spare, mut has_room) = (Batch::default(), true);
         loop {
             let (mut taken, mut ending, was_filled) = (0, None, input.len() == input.capacity());
             while taken < input.len() && ending.is_none() {
                 let mut batch = spare.reuse();
                 self.client.turn = self.client.turn.wrapping_add(self.decoder.between_commands().into());
-                self.decoder.set_item_limit(self.engine.routes().item_limit);
+                self.decoder.set_item_limit(if has_room { self.engine.routes().item_limit } else { 0 });
                 let window =
                     if self.engine.budget.admits(0) { self.window.size() } else { SMALLEST.min(self.window.size()) };
-                let length = batch.fill(&mut self.decoder, &input[taken..], window);
+                let length = batch.fill(&mut self.decoder, &input[taken..], if has_room { window } else { 1 });
+                batch.lacked_room = !std::mem::replace(&mut has_room, true);
                 if length > 0 {
                     ending = self.answer(&mut batch, input.capacity() + length).await?;
                 }
@@ -181,7 +186,11 @@ impl<'a, S: Visitor> Connection<'a, S> {
                 return Ok(ending);
             }
             let longest = if input.is_empty() { 0 } else { self.decoder.longest_command(input.len()) };
-            if !self.account.extend(input, longest, was_filled && input.capacity() > 0).await {
+            has_room = self.account.extend(input, longest, was_filled && input.capacity() > 0).await;
+            if !has_room && self.decoder.is_in_store() {
+                // It is decoded again as a value that is too large, which is skipped and takes the old one with it.
+                continue;
+            } else if !has_room {
                 self.out.extend_from_slice(b"SERVER_ERROR out of memory reading request\r\n");
                 return self.flush(0).await.map(|()| Ending::Quit);
             }

@@ -20,9 +20,11 @@ fn a_write_that_cannot_be_secured_fails_at_its_deadline_and_does_not_wait_for_et
 
 #[test]
 fn a_node_that_answers_but_cannot_keep_up_fails_over_and_its_neighbour_does_not() {
-    let (slow, quick, gutter, admin) = (Server::node(&[]), Server::node(&[]), Server::node(&[]), cistern_harness::free_address());
+    let (slow, quick, gutter, admin) =
+        (Server::node(&[]), Server::node(&[]), Server::node(&[]), cistern_harness::free_address());
     let relay = Relay::to(slow.address);
-    let router = Server::standalone_router(&[relay.address, quick.address], &[gutter.address], &[&format!("--admin={admin}")]);
+    let router =
+        Server::standalone_router(&[relay.address, quick.address], &[gutter.address], &[&format!("--admin={admin}")]);
     let (heavy, light) = (key_on("k", 0, 2), key_on("k", 1, 2));
     assert_eq!([slow.client().set(&heavy, &"x".repeat(50_000)), quick.client().set(&light, "v")], ["STORED"; 2]);
     relay.set(None, Rule::Narrow(500_000));

@@ -115,7 +115,8 @@ fn with_no_gutter_refused_writes_start_no_new_debt_and_take_no_lock_away() {
     clients.iter_mut().for_each(|client| assert_eq!(client.ask("delete k"), "NOT_FOUND"));
     assert_eq!(clients[0].ask("add lock 0 0 4\r\nmine"), crate::rig::NO_NODE);
     site.link(&router, "main/0", Rule::Open);
-    let mut stored = || clients.iter_mut().filter_map(|client| (client.set("k", "v") == "STORED").then_some(())).count();
+    let mut stored =
+        || clients.iter_mut().filter_map(|client| (client.set("k", "v") == "STORED").then_some(())).count();
     eventually("every thread stores under steady writes", || (stored() == 3).then_some(()));
     assert_eq!(clients[0].get("lock").as_deref(), Some("held"));
 }

@@ -118,7 +118,9 @@ impl Trial {
             Fault::CutNodeFromAll => self.site.node(&slot).relay.set(None, rule),
             Fault::MuteNode => self.site.node(&slot).relay.set(None, Rule::Deaf),
             Fault::SlowNode => self.site.node(&slot).relay.set(None, Rule::Narrow(self.random.u32(50..1000))),
-            Fault::CutRouterFromNodes => self.site.nodes.keys().for_each(|slot| self.site.link(&self.routers[router], slot, rule)),
+            Fault::CutRouterFromNodes => {
+                self.site.nodes.keys().for_each(|slot| self.site.link(&self.routers[router], slot, rule))
+            }
             Fault::CutRouterFromEtcd => {
                 self.routers[router].etcd.set(None, rule);
                 self.change(Fault::Resize, "main");
@@ -192,7 +194,9 @@ impl Trial {
         for (router, pool) in self.routers.iter().flat_map(|router| POOLS.map(|pool| (router, pool))) {
             let (mut client, key) = (router.client(), format!("{pool}:progress"));
             let mut serves = || client.set(&key, "v") == "STORED" && client.get(&key).is_some();
-            eventually("all serve again", || (serves() && http_get(router.admin, "/readyz").contains("200 OK")).then_some(()));
+            eventually("all serve again", || {
+                (serves() && http_get(router.admin, "/readyz").contains("200 OK")).then_some(())
+            });
         }
     }
 
@@ -241,7 +245,9 @@ fn check(faults: &[Fault]) {
     trial.assert_consistent("the last fault");
     counts.iter().for_each(|(fault, (count, errors))| println!("{fault:?}: {count} faults, {errors} errors"));
     for (pool, workload) in POOLS.iter().zip(trial.workloads) {
-        let Report { reads, hits, writes, stale_reads, longest_staleness_ms, longest_request_ms, error_examples, .. } = workload.stop();
+        let Report {
+            reads, hits, writes, stale_reads, longest_staleness_ms, longest_request_ms, error_examples, ..
+        } = workload.stop();
         println!(
             "{pool}: {reads} reads, {hits} hits, {writes} writes, {stale_reads} stale, by up to {longest_staleness_ms} ms; the longest request took {longest_request_ms} ms"
         );
@@ -253,7 +259,17 @@ fn check(faults: &[Fault]) {
 #[test]
 fn no_old_value_returns_while_nodes_and_links_fail() {
     use Fault::*;
-    check(&[KillNode, FreezeNode, MuteNode, SlowNode, CutNodeFromOne, CutNodeFromAll, CutNodeAndGutter, OverflowSpool, StopKeeper]);
+    check(&[
+        KillNode,
+        FreezeNode,
+        MuteNode,
+        SlowNode,
+        CutNodeFromOne,
+        CutNodeFromAll,
+        CutNodeAndGutter,
+        OverflowSpool,
+        StopKeeper,
+    ]);
 }
 
 #[test]
@@ -282,7 +298,8 @@ fn the_checker_fails_with_debts_switched_off() {
 }
 
 #[test]
-fn with_nothing_failing_no_read_is_stale_no_count_or_lock_is_lost_and_nothing_fails_through_resizes_roll_outs_and_a_warm_up() {
+fn with_nothing_failing_no_read_is_stale_no_count_or_lock_is_lost_and_nothing_fails_through_resizes_roll_outs_and_a_warm_up()
+ {
     let mut trial = Trial::start(&[PATIENT], None, Duration::ZERO);
     let changes = [(Fault::Resize, "main"), (Fault::RollOut, "all"), (Fault::Resize, "any"), (Fault::Resize, "main")];
     let pause = || sleep(Duration::from_millis(250));

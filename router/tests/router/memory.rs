@@ -28,17 +28,38 @@ fn clients_that_stall_in_either_direction_are_shed_and_others_still_move_large_v
         assert_eq!(client.set("k", &value), "STORED");
         let mut stalled: Vec<_> = (0..70).map(|_| router.client()).collect();
         stalled.iter_mut().for_each(|client| client.send(&stall));
-        assert!(client.set("k", &value) == "STORED" && client.get("k") == Some(value));
+        eventually("a large value is stored", || (client.set("other", &value) == "STORED").then_some(()));
+        assert!(client.get("other") == Some(value));
         eventually("one is closed", || router.client().stat("shed_connections").checked_sub(1));
         assert!(router.peak_mebibytes() < 72, "the router took {} MiB", router.peak_mebibytes());
     }
 }
 
 #[test]
+fn a_value_that_gets_no_memory_in_time_is_refused_with_its_cause_and_takes_the_old_one_with_it() {
+    let node = Server::node(&[]);
+    let router =
+        Server::standalone_router(&[node.address], &[], &["--buffer-size=8m", "--timeout=400ms", "--deadline=800ms"]);
+    let (mut client, value) = (router.client(), "x".repeat(LARGE));
+    let mut stalled = Vec::new();
+    eventually("the memory runs out", || {
+        assert_eq!(node.client().set("k", "old"), "STORED");
+        stalled.extend((0..4).map(|_| router.client()));
+        stalled.iter_mut().rev().take(4).for_each(|client| client.send(format!("set other 0 0 {LARGE}\r\n")));
+        (client.set("k", &value) == "SERVER_ERROR out of memory storing object").then_some(())
+    });
+    assert_eq!((client.ask("mn").as_str(), node.client().get("k")), ("MN", None));
+}
+
+#[test]
 fn clients_cannot_take_the_descriptors_that_links_need() {
     let (mut node, address) = (Server::node(&[]), free_address());
     let command = format!("ulimit -n 128 && exec \"$0\" --listen={address} --nodes={} {PATIENT}", node.address);
-    let router = Server::start(address, "/bin/sh".into(), ["-c".into(), command, binary("cistern-router").display().to_string()]);
+    let router = Server::start(
+        address,
+        "/bin/sh".into(),
+        ["-c".into(), command, binary("cistern-router").display().to_string()],
+    );
     let mut client = router.client();
     assert_eq!(client.set("k", "v"), "STORED");
     node.kill();
@@ -60,6 +81,9 @@ fn a_rolled_router_runs_what_comes_after_it_has_closed_its_side_and_then_resets(
     client.send("delete gone noreply\r\nincr asked 1\r\nincr quiet 1 noreply\r\n");
     assert!(router.wait().success());
     // The increment that could not be answered has not run, so its client may send it again.
-    assert_eq!(["gone", "quiet", "asked"].map(|key| node.client().get(key)), [None, Some("2".into()), Some("1".into())]);
+    assert_eq!(
+        ["gone", "quiet", "asked"].map(|key| node.client().get(key)),
+        [None, Some("2".into()), Some("1".into())]
+    );
     assert!(client.stream.get_mut().write_all(b"delete lost noreply\r\n").is_err());
 }

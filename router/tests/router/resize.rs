@@ -56,7 +56,9 @@ fn a_copy_that_a_delete_overtakes_is_not_stored() {
 
 #[test]
 fn a_write_that_finds_its_key_being_copied_completes_the_copy_and_builds_on_it() {
-    for (write, answer) in [("incr KEY 1", "8"), ("add KEY 0 0 1\r\nx", "NOT_STORED"), ("append KEY 0 0 1\r\n0", "STORED")] {
+    for (write, answer) in
+        [("incr KEY 1", "8"), ("add KEY 0 0 1\r\nx", "NOT_STORED"), ("append KEY 0 0 1\r\n0", "STORED")]
+    {
         let (mut site, [copier, writer], key) = growing();
         assert_eq!(writer.client().set(&key, "7"), "STORED");
         set_phase(&mut site, Phase::Copying);

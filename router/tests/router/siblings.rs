@@ -18,7 +18,8 @@ fn every_kind_of_delete_goes_on_and_a_set_or_an_addressed_delete_does_not() {
     let [router] = site.routers();
     let keys = ["set", "addressed", "plain", "quiet", "stale", "held"];
     keys.iter().for_each(|key| assert_eq!(site.at("b/0").set(key, "old"), "STORED"));
-    let table = [("ms set 1\r\nv", "HD"), ("md /east/a/addressed", "NF"), ("delete plain", "NOT_FOUND"), ("md stale I", "NF")];
+    let table =
+        [("ms set 1\r\nv", "HD"), ("md /east/a/addressed", "NF"), ("delete plain", "NOT_FOUND"), ("md stale I", "NF")];
     expect(&mut router.client(), &[&table[..], &[("delete quiet noreply\r\ndelete held 600", "NOT_FOUND")]].concat());
     let left = || Vec::from_iter(keys.into_iter().filter(|key| site.at("b/0").get(key).is_some()));
     eventually("the deletes arrive", || (left() == ["set", "addressed"]).then_some(()));

@@ -70,7 +70,9 @@ impl Process {
     /// The most memory that it has had resident.
     pub fn peak_mebibytes(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).expect("the process is running");
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
+        let peak = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
         peak.expect("the kernel reports a peak") / 1024
     }
 

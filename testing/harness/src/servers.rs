@@ -74,7 +74,11 @@ impl Server {
     pub fn router_of(program: PathBuf, environment: &[String], arguments: &[&str]) -> Self {
         let address = free_address();
         let start = environment.iter().map(|name| format!("{name}=1").into()).chain([program.into_os_string()]);
-        let flags = ["--listen", &address.to_string()].into_iter().chain(arguments.iter().copied()).map(OsString::from).collect::<Vec<_>>();
+        let flags = ["--listen", &address.to_string()]
+            .into_iter()
+            .chain(arguments.iter().copied())
+            .map(OsString::from)
+            .collect::<Vec<_>>();
         Self::start(address, "env".into(), start.chain(flags))
     }
 

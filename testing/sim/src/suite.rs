@@ -163,7 +163,8 @@ fn check_teeth() -> usize {
 
 pub fn main() -> ExitCode {
     let Arguments { seed, seeds, flaw, no_storms, trace } = Arguments::parse();
-    let (options, first) = (Options { flaw, no_storms: no_storms || flaw.is_some(), trace }, seed.unwrap_or(FIXED.start));
+    let (options, first) =
+        (Options { flaw, no_storms: no_storms || flaw.is_some(), trace }, seed.unwrap_or(FIXED.start));
     let failed = match (seed, seeds, flaw) {
         (None, None, None) => check_promises(FIXED, options) + check_teeth(),
         _ => check_promises(first..first.saturating_add(seeds.unwrap_or(1)), options),

@@ -63,6 +63,11 @@ impl Decoder {
         matches!(self.state, State::Command { .. } | State::Store { .. })
     }
 
+    /// After [`Self::next`] has given `None`: whether it is waiting for a store's data.
+    pub fn is_in_store(&self) -> bool {
+        matches!(self.state, State::Store { .. })
+    }
+
     /// After [`Self::next`] has given `None`: the most bytes that the unfinished command can take, if `held` have come.
     pub fn longest_command(&self, held: usize) -> usize {
         match self.state {

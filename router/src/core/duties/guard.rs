@@ -36,7 +36,7 @@ pub async fn run(engine: Rc<Engine>) {
             if !trust.behind.load(SeqCst) {
                 host.within(WITNESS_TIMEOUT, ask_witnesses(&engine, started)).await;
             }
-            if host.now() - started < TRUST && host.now() >= trust.map() {
+            if host.now() - started < TRUST && host.now() >= trust.map() + WITNESS_TIMEOUT {
                 board.update(|world| {
                     if world.map.is_some() && !std::mem::replace(&mut world.isolated, true) {
                         warn!("etcd does not answer, and the cache nodes do not vouch for the map; serving only misses and errors");

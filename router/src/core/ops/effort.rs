@@ -110,6 +110,23 @@ impl<'a> Effort<'a> {
         .await
     }
 
+    /// Waits for a node's answer for as long as leaves time to fail over. A link sees to that for a request's first step,
+    /// but a node that is slow can use up the deadline over several.
+    pub async fn await_answer<T>(&self, link: &Link, answer: impl Future<Output = Result<T, Loss>>) -> Result<T, Loss> {
+        let (host, timeout) = (&self.engine.host, self.engine.board.settings.timeout);
+        let now = host.now();
+        let limit = now + self.patience.unwrap_or((self.deadline - now).saturating_sub(timeout).max(timeout / 4));
+        let mut answer = pin!(answer);
+        if let Some(answer) = host.until(limit, &mut answer).await {
+            return answer;
+        }
+        // If the router itself has stalled, the node is not to blame.
+        if host.now() < limit + PROMPT && !testing::has(Flaw::SlowIsHealthy) {
+            link.give_up();
+        }
+        answer.await
+    }
+
     /// Passes a node's answer on, unless it calls for a new attempt. Then this never returns.
     pub async fn heed<T>(&self, answer: Result<T, Loss>) -> Result<T, Loss> {
         match answer {
@@ -135,7 +152,8 @@ impl<'a> Effort<'a> {
     ) -> Result<Reply, Loss> {
         let before = self.sent.replace(self.sent.get() || once);
         let has_room = self.room.borrow().is_some();
-        let answer = link.call(self.engine.terms(routes, self.deadline), Command::Op(key, op, value), has_room).await;
+        let call = link.call(self.engine.terms(routes, self.deadline), Command::Op(key, op, value), has_room);
+        let answer = self.await_answer(link, call).await;
         if once && !matches!(answer, Ok(_) | Err(Loss::Unanswered)) {
             self.sent.set(before);
         }

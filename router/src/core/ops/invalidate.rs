@@ -7,7 +7,6 @@ use cistern_protocol::Fault;
 use super::Call;
 use crate::core::recovery;
 use crate::core::route::{Owed, Slot};
-use crate::link::Loss;
 
 /// A router that is cut off from a node refuses its writes once this many bytes of them wait for its peers.
 const RELAY_BACKLOG: usize = 128 << 10;
@@ -36,14 +35,7 @@ impl<'a> Call<'a> {
         if let Some(link) = slot.reachable() {
             let now = engine.host.now();
             let sent = recovery::invalidate(&link, engine.terms(self.routes, effort.deadline), self.key, owed.at(now));
-            let answer = match effort.patience {
-                None => sent.await,
-                Some(patience) => engine.host.until(now + patience, sent).await.unwrap_or_else(|| {
-                    link.give_up();
-                    Err(Loss::Unanswered)
-                }),
-            };
-            if let Ok(existed) = effort.heed(answer).await {
+            if let Ok(existed) = effort.heed(effort.await_answer(&link, sent).await).await {
                 return Ok(existed);
             }
         }

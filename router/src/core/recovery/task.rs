@@ -50,7 +50,7 @@ pub async fn recover(unfinished: Unfinished, slot: Rc<Slot>) {
     };
     let mut failed = false;
     recovery.set_debt(testing::has(Flaw::RefusedSetsAreOwed) && !slot.spool.borrow().is_empty());
-    while !slot.retired.get() {
+    loop {
         let delivered = match slot.reachable() {
             Some(link) => recovery.pay_directly(&link).await,
             None => false,
@@ -63,7 +63,7 @@ pub async fn recover(unfinished: Unfinished, slot: Rc<Slot>) {
         // A write that ran out of time can leave a healthy slot owed, and that is no reason to doubt it.
         let proven = recovery.healthy.is_some_and(|(_, since)| !(failed || in_debt) || now >= since + probation);
         let needed = !slot.up.get() && slot.trouble.get().is_some_and(|trouble| trouble.wants_gutter || in_debt);
-        if paid && ((proven && !needed) || engine.stage() >= Stage::Draining) {
+        if slot.retired.get() || (paid && ((proven && !needed) || engine.stage() >= Stage::Draining)) {
             break;
         }
         recovery.decide(now);

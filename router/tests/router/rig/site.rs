@@ -97,7 +97,15 @@ impl Site {
             |(name, region): (&str, &str)| Cluster { name: name.into(), region: region.into(), ..Cluster::default() };
         let clusters = [("a", "east"), ("b", "east"), ("c", "west")].map(cluster).into();
         let map = ServerMap { clusters, ..ServerMap::default() };
-        Self { map, nodes: BTreeMap::new(), records: Records::new(etcd.url()), etcd, earlier: None, environment: Vec::new(), started: 0 }
+        Self {
+            map,
+            nodes: BTreeMap::new(),
+            records: Records::new(etcd.url()),
+            etcd,
+            earlier: None,
+            environment: Vec::new(),
+            started: 0,
+        }
     }
 
     /// Cluster `a` has the wildcard pool `main`, and a `gutter` of one slot.
@@ -110,7 +118,10 @@ impl Site {
 
     fn next_program(&mut self, name: &str) -> PathBuf {
         self.started += 1;
-        self.earlier.as_ref().filter(|_| self.started.is_multiple_of(2)).map_or_else(|| binary(name), |folder| folder.join(name))
+        self.earlier
+            .as_ref()
+            .filter(|_| self.started.is_multiple_of(2))
+            .map_or_else(|| binary(name), |folder| folder.join(name))
     }
 
     /// Starts a node for a slot.
@@ -237,7 +248,11 @@ impl Site {
             "--etcd=http://{} --namespace={NAMESPACE} --cluster={cluster} --name={source} --source-ip={source} --admin={admin}",
             etcd.address
         );
-        let server = Server::router_of(self.next_program("cistern-router"), &self.environment, &own.split(' ').chain(flags.iter().copied()).collect::<Vec<_>>());
+        let server = Server::router_of(
+            self.next_program("cistern-router"),
+            &self.environment,
+            &own.split(' ').chain(flags.iter().copied()).collect::<Vec<_>>(),
+        );
         let (name, epoch) = (source.to_string(), self.map.epoch);
         self.await_live("the router joins", |live| {
             live.routers.values().any(|it| it.name == name && it.epoch >= epoch)

@@ -52,7 +52,10 @@ pub fn http_get(address: SocketAddr, path: &str) -> String {
 /// One of a router's metrics.
 pub fn counter(admin: SocketAddr, name: &str) -> u64 {
     let (metrics, start) = (http_get(admin, "/metrics"), format!("cistern_router_{name} "));
-    metrics.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok()).unwrap_or_else(|| panic!("no metric {name}"))
+    metrics
+        .lines()
+        .find_map(|line| line.strip_prefix(&start)?.parse().ok())
+        .unwrap_or_else(|| panic!("no metric {name}"))
 }
 
 /// Sets each key to its own name.

@@ -15,11 +15,18 @@ impl Clients {
     /// answered, the key is deleted. The set must not take effect after that.
     ///
     /// With `no_debts`, every delete reaches the node before it is answered, so an old value gets no second of grace.
-    pub async fn ambush(self: Rc<Self>, router: Rc<Router>, name: String, time: Duration, no_debts: Rc<dyn Fn() -> bool>) {
+    pub async fn ambush(
+        self: Rc<Self>,
+        router: Rc<Router>,
+        name: String,
+        time: Duration,
+        no_debts: Rc<dyn Fn() -> bool>,
+    ) {
         let (sim, cluster, key) = (&self.site.sim, router.cluster, Key::named(name));
         let (service, end, name) = (self.keys.borrow().generation, sim.now() + time, &key.name);
         let (mut writer, mut watcher) = (Wire::new(&self, cluster), Wire::new(&self, cluster));
-        let peer = self.site.routers.borrow().iter().find(|it| it.cluster == cluster && it.name != router.name).cloned();
+        let peer =
+            self.site.routers.borrow().iter().find(|it| it.cluster == cluster && it.name != router.name).cloned();
         watcher.connect_to(peer.unwrap_or_else(|| router.clone()), false).await;
         writer.connect_to(router, false).await;
         // A link that is already open lets the set out before the fault is noticed.
@@ -40,7 +47,9 @@ impl Clients {
                 if let Some((_, value)) = &seen {
                     self.judge(&key, value, cluster, watcher.began);
                     if deleted == Some(true) && no_debts() && key.doubtful.borrow().is_empty() {
-                        self.site.journal.fail(name, format_args!("a set of {name} left its old value after a later delete"));
+                        self.site
+                            .journal
+                            .fail(name, format_args!("a set of {name} left its old value after a later delete"));
                     }
                 }
                 if deleted.is_none()

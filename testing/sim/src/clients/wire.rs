@@ -114,7 +114,10 @@ impl Wire {
         if let Some(error) =
             replies.iter().flatten().find(|reply| reply.is_error() && !(excused && reply.line.starts_with("SERVER")))
         {
-            journal.fail(key, format_args!("the healthy {name} answered {asked:?} with {}", error.line));
+            journal.fail(
+                key,
+                format_args!("the healthy {name} answered {:?} with {}", asked.replace('~', ""), error.line),
+            );
         }
         if replies.is_none() {
             self.hang_up();

@@ -38,6 +38,8 @@ pub(super) struct Pipe {
     bytes: Cell<usize>,
     /// When the last packet so far arrives.
     busy_until: Cell<Duration>,
+    /// That has been put off by a narrow way, and comes forward again when the way widens.
+    backed_up: Cell<bool>,
     /// Its reader has gone, so that any more data is answered with a reset.
     unread: Cell<bool>,
     reader: Cell<Option<Waker>>,
@@ -51,6 +53,7 @@ impl Pipe {
             return if condition == Some(Condition::Held) { Progress::Held } else { Progress::Lost };
         };
         let sending = if let Some(Condition::Narrow(rate)) = condition { length as u64 * 1_000_000 / rate } else { 0 };
+        self.backed_up.set(self.backed_up.get() || sending > 0);
         self.busy_until.update(|busy| busy.max(now + latency) + Duration::from_micros(sending));
         Progress::ArrivesAt(self.busy_until.get())
     }
@@ -72,6 +75,10 @@ impl Pipe {
             packets.truncate(fastrand::usize(..=packets.len()));
             packets.retain(|(progress, _)| matches!(progress, Progress::ArrivesAt(at) if *at <= now + super::ms(2)));
             packets.push_back((Progress::ArrivesAt(now), Packet::Reset));
+        }
+        if network.condition(&self.from, &self.to).is_none() && self.backed_up.take() {
+            self.busy_until.set(now);
+            packets.iter_mut().for_each(|(progress, _)| *progress = Progress::Held);
         }
         for (progress, _) in packets.iter_mut().filter(|(progress, _)| !matches!(progress, Progress::ArrivesAt(_))) {
             *progress = match self.progress(network, 0) {
@@ -109,8 +116,18 @@ pub struct Socket {
 impl Socket {
     pub(super) fn pair(network: &Rc<Network>, near: &Rc<Process>, far: &Rc<Process>) -> (Self, Self) {
         let pipe = |from: &Rc<Process>, to: &Rc<Process>| {
-            let (packets, bytes, busy_until, unread, reader, writer) = Default::default();
-            Rc::new(Pipe { from: from.clone(), to: to.clone(), packets, bytes, busy_until, unread, reader, writer })
+            let (packets, bytes, busy_until, backed_up, unread, reader, writer) = Default::default();
+            Rc::new(Pipe {
+                from: from.clone(),
+                to: to.clone(),
+                packets,
+                bytes,
+                busy_until,
+                backed_up,
+                unread,
+                reader,
+                writer,
+            })
         };
         let end = |incoming: &Rc<Pipe>, outgoing: &Rc<Pipe>| Self {
             network: network.clone(),

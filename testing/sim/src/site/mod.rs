@@ -102,7 +102,10 @@ impl Site {
         let (layout, copies) = (pool.layout.as_ref()?, pool.copies() as u32);
         let prefix = layout.prefixes.first().map(|prefix| if prefix.is_empty() { "w:" } else { prefix })?;
         let mut keys = (0..30).map(|_| format!("{prefix}{kind}{}.", fastrand::u64(..)));
-        Some((keys.find(|key| slot_of(key.as_bytes(), layout.slots.len() as u32 / copies) == id.number / copies)?, cluster))
+        Some((
+            keys.find(|key| slot_of(key.as_bytes(), layout.slots.len() as u32 / copies) == id.number / copies)?,
+            cluster,
+        ))
     }
 
     /// The slots that etcd has an outage for, as `POOL/NUMBER.GENERATION`.

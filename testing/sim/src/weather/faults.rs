@@ -59,7 +59,8 @@ impl Fault {
     pub(super) fn draw(weather: &Weather, (router, pod): (Rc<Router>, Option<Rc<Pod>>), storm: bool) -> Self {
         let site = &weather.site;
         let blame = Blame { slots: Some(Vec::new()), errors: false, cut_off: None, extra_time: Duration::ZERO };
-        let (slot, (needs_load, time, cures, aftermath)) = (pod.as_ref().map(|pod| pod.slot.clone()).unwrap_or_default(), Default::default());
+        let (slot, (needs_load, time, cures, aftermath)) =
+            (pod.as_ref().map(|pod| pod.slot.clone()).unwrap_or_default(), Default::default());
         let mut fault = Self { site: site.clone(), blame, slot, needs_load, time, cures, aftermath };
         let kind = match (fastrand::u8(..if storm { 86 } else { 100 }), &pod) {
             (0..26, Some(pod)) => fault.of_node(pod),
@@ -251,7 +252,9 @@ impl Fault {
         let site = self.site.clone();
         self.blame_anything();
         router.suspect_until.set(Duration::MAX);
-        if chance(50) {
+        // Routers that share no node and no etcd cannot hear of each other, which is the promise's exception.
+        let is_witness = |other: &Rc<Pod>| other.slot.starts_with(router.cluster) && other.name != pod.name;
+        if chance(60) && super::changes::under_way(&site).is_none() && site.pods.borrow().values().any(is_witness) {
             self.spoil(&router.name, Some("etcd"), broken());
             let others: Vec<_> =
                 site.routers.borrow().iter().filter(|other| other.name != router.name).cloned().collect();

@@ -93,9 +93,15 @@ impl Weather {
         let (losses, relapses, service) = (site.losses.get(), watch::relapses(site), site.service(cluster));
         let overflows = site.journal.total("a spool overflows");
         let (victims, is_harmless) = (self.victims(), Rc::new(Cell::new(false)));
-        for (key, _) in victims.1.iter().flat_map(|pod| [(); 2].map(|()| site.key_on(&pod.slot, "ambushed"))).flatten() {
+        for (key, _) in victims.1.iter().flat_map(|pod| [(); 2].map(|()| site.key_on(&pod.slot, "ambushed"))).flatten()
+        {
             let (harmless, time) = (is_harmless.clone(), between(2000..5000));
-            self.clients.spawn(self.clients.clone().ambush(victims.0.clone(), key, time, Rc::new(move || harmless.get())));
+            self.clients.spawn(self.clients.clone().ambush(
+                victims.0.clone(),
+                key,
+                time,
+                Rc::new(move || harmless.get()),
+            ));
         }
         site.sim.sleep(between(2..20)).await;
         excuses.fault.begin();
@@ -124,11 +130,7 @@ impl Weather {
             watch::cut_off_router(site, &fault.blame, time);
             fault.end(site).await;
             let limit = || watch::recovery_limit(site, relapses) + fault.blame.extra_time;
-            select(
-                Box::pin(watch::recovery(site, limit)),
-                Box::pin(watch::healthy_parts(site, &fault.blame)),
-            )
-            .await;
+            select(Box::pin(watch::recovery(site, limit)), Box::pin(watch::healthy_parts(site, &fault.blame))).await;
         };
         let pound = async {
             if pounds {
