@@ -265,6 +265,27 @@ tests:
     alert_rule_test:
       - { alertname: CisternRouterIsolated, eval_time: 4m, exp_alerts: [] }
 
+  - name: CisternRouterCutOff fires when it stays so
+    interval: 1m
+    input_series:
+      - series: 'cistern_router_cut_off{namespace="shop", cluster="a", pod="r"}'
+        values: 1x30
+    alert_rule_test:
+      - { alertname: CisternRouterCutOff, eval_time: 1m, exp_alerts: [] }
+      - alertname: CisternRouterCutOff
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: warning, namespace: shop, cluster: a, pod: r }
+            exp_annotations:
+              summary: Router shop/r cannot reach a cache node that other routers can.
+  - name: CisternRouterCutOff is quiet when it was so for a moment
+    interval: 1m
+    input_series:
+      - series: 'cistern_router_cut_off{namespace="shop", cluster="a", pod="r"}'
+        values: 0 0 0 0 1 0x25
+    alert_rule_test:
+      - { alertname: CisternRouterCutOff, eval_time: 4m, exp_alerts: [] }
+
   - name: CisternClientErrors fires when 1.1% fail
     interval: 1m
     input_series:

@@ -85,6 +85,13 @@ groups:
         annotations:
           summary: Router {{ $labels.namespace }}/{{ $labels.pod }} reaches neither etcd nor most cache nodes.
 
+      - alert: CisternRouterCutOff
+        expr: max by (namespace, cluster, pod) (cistern_router_cut_off) == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Router {{ $labels.namespace }}/{{ $labels.pod }} cannot reach a cache node that other routers can.
+
       - alert: CisternClientErrors
         expr: |-
           sum by (namespace, cluster) (rate(cistern_router_errors_total[5m]))

@@ -37,7 +37,7 @@ const FLAWS: [(Flaw, &str); 15] = [
     (Flaw::LocalDeletes, "old value"),
 ];
 
-/// The branches that a run of at least the fixed seeds' number must reach.
+/// The branches that a run with storms, of at least the fixed seeds' number, must reach.
 const RARE: [&str; 23] = [
     "a copy is overtaken",
     "a delete does not wait for a slow sibling",
@@ -127,7 +127,7 @@ fn check_promises(seeds: Range<u64>, options: Options) -> usize {
         let shown = if place < FAILURES_SHOWN { failure } else { failure.lines().next().unwrap_or_default() };
         println!("seed {seed} FAILED: {shown}");
     }
-    let enough = outcomes.len() >= FIXED.count() && options.flaw.is_none();
+    let enough = outcomes.len() >= FIXED.count() && !options.no_storms;
     let missed = RARE.iter().filter(|branch| enough && !counts.contains_key(**branch));
     let missed = missed.inspect(|branch| println!("FAILED: no seed reached the branch where {branch}")).count();
     let digests: Vec<u8> = outcomes.values().flat_map(|outcome| outcome.digest.to_le_bytes()).collect();

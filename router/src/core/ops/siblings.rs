@@ -104,8 +104,17 @@ async fn deliver(engine: &Rc<Engine>, home: &str, key: &[u8], done: &[Rc<Slot>],
     let attempt = async |routes: &Rc<Routes>| {
         let tell = async |cluster| {
             let call = Call { effort: &effort, routes, cluster, key, client: None };
-            // What could not be secured is still owed, and is delivered when it can be.
-            let _ = call.invalidate_all(&rest(routes, cluster, key, done), owed, false).await;
+            let (chain, mut missed) = (rest(routes, cluster, key, done), false);
+            // The client has its answer, so no slot can wait until an earlier one's outage has settled. What could not
+            // be secured is still owed, and is delivered when it can be.
+            for slot in &chain {
+                let _ = call.invalidate_all(&[slot], owed, false).await;
+                missed |= slot.trouble.get().is_some();
+            }
+            // A router that had not heard of that outage may have copied the old value down the chain since.
+            if missed && chain.len() > 1 {
+                let _ = call.invalidate_all(&chain, owed, false).await;
+            }
         };
         join_all(siblings(routes).into_iter().flatten().map(tell)).await;
     };

@@ -36,6 +36,8 @@ pub struct Excuses {
     pub storm: Excuse,
     /// Even a healthy router may answer with errors, as when a failed node has no gutter.
     pub errors: Excuse,
+    /// A node or etcd is losing packets. A router that loses more than its peers is cut off, as by a fault of its own.
+    pub bad_luck: Excuse,
 }
 
 impl Excuses {

@@ -111,9 +111,11 @@ impl Wire {
             journal.fail(key, format_args!("{name} took {took:.2?} over {asked:?}, which is past its deadline"));
         }
         let excused = clients.excuses.errors.covers(self.began) || router.suspect_until.get() >= self.began;
-        if let Some(error) =
-            replies.iter().flatten().find(|reply| reply.is_error() && !(excused && reply.line.starts_with("SERVER")))
-        {
+        let unlucky = clients.excuses.bad_luck.covers(self.began);
+        let is_excused = |line: &str| {
+            (excused && line.starts_with("SERVER")) || (unlucky && line.starts_with("SERVER_ERROR this router"))
+        };
+        if let Some(error) = replies.iter().flatten().find(|reply| reply.is_error() && !is_excused(&reply.line)) {
             journal.fail(
                 key,
                 format_args!("the healthy {name} answered {:?} with {}", asked.replace('~', ""), error.line),

@@ -17,6 +17,8 @@ pub struct Blame {
     pub slots: Option<Vec<String>>,
     /// Healthy routers may answer with errors.
     pub errors: bool,
+    /// Packets are lost on every router's way to one part, and the router that loses most may find itself cut off.
+    pub bad_luck: bool,
     /// A router that must turn unready if the fault lasts.
     pub cut_off: Option<Rc<Router>>,
     /// On top of the time that recovery may take.
@@ -58,7 +60,13 @@ impl Fault {
     /// Starts a fault at random. Those that take an episode to themselves are left out of a `storm`.
     pub(super) fn draw(weather: &Weather, (router, pod): (Rc<Router>, Option<Rc<Pod>>), storm: bool) -> Self {
         let site = &weather.site;
-        let blame = Blame { slots: Some(Vec::new()), errors: false, cut_off: None, extra_time: Duration::ZERO };
+        let blame = Blame {
+            slots: Some(Vec::new()),
+            errors: false,
+            bad_luck: false,
+            cut_off: None,
+            extra_time: Duration::ZERO,
+        };
         let (slot, (needs_load, time, cures, aftermath)) =
             (pod.as_ref().map(|pod| pod.slot.clone()).unwrap_or_default(), Default::default());
         let mut fault = Self { site: site.clone(), blame, slot, needs_load, time, cures, aftermath };
@@ -99,6 +107,8 @@ impl Fault {
             let number = self.site.network.spoil(*from, *to, condition);
             self.then(move |site| site.network.heal(number));
         }
+        self.blame.bad_luck |=
+            other.is_none() && !one.starts_with("router") && matches!(condition, Condition::Lossy(_));
         self.needs_load |= matches!(condition, Condition::Narrow(_));
         self.aftermath = self.aftermath.max(match condition {
             Condition::Delayed(delay) => delay,

@@ -112,6 +112,9 @@ impl Weather {
         if fault.blame.errors {
             excuses.errors.begin();
         }
+        if fault.blame.bad_luck {
+            excuses.bad_luck.begin();
+        }
         if fault.needs_load {
             self.clients.spawn(self.clients.clone().haul(fault.slot.clone(), time));
         }
@@ -173,7 +176,7 @@ impl Weather {
     fn clear_excuses(&self) {
         let (now, excuses) = (self.site.sim.now(), &self.clients.excuses);
         self.site.journal.event(format_args!("all has recovered"));
-        [&excuses.fault, &excuses.storm, &excuses.errors].iter().for_each(|excuse| excuse.end(now));
+        [&excuses.fault, &excuses.storm, &excuses.errors, &excuses.bad_luck].iter().for_each(|excuse| excuse.end(now));
         for router in self.site.routers.borrow().iter() {
             [&router.suspect_until, &router.halted_until].iter().for_each(|until| until.update(|until| until.min(now)));
         }

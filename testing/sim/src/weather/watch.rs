@@ -49,7 +49,7 @@ pub async fn healthy_parts(site: &Site, blame: &Blame) {
             site.journal.fail("", format_args!("the healthy slot {slot} is out of service"));
         }
         for router in site.routers.borrow().iter().filter(|router| router.suspect_until.get() < site.sim.now()) {
-            if let Some(why) = router.unready() {
+            if let Some(why) = router.unready().filter(|_| !blame.bad_luck) {
                 site.journal.fail("", format_args!("the healthy {} is unready: {why}", router.name));
             }
         }
