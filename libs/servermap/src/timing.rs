@@ -62,7 +62,9 @@ pub const RENEW_INTERVAL: Duration = ms(500);
 pub const LEASE_TRUST: Duration = ms(3500);
 /// After etcd is wiped, routers give each other this long to come back.
 pub const ROUTERS_ROLL_CALL: Duration = EARLIER_LEASE_TTL;
-/// The operator gives them this long.
+/// The operator gives them this long before it settles a missing one's debts.
+pub const DEBTORS_ROLL_CALL: Duration = ms(5500);
+/// It gives them this long before a planned change goes on without one.
 pub const ROLL_CALL: Duration = ms(10_000);
 
 // A slot in trouble.
@@ -120,7 +122,14 @@ const _: () = {
     );
     assert!(drifted(LEASE_TTL) < RECOVERY.as_millis(), "a dead router's debts must be settled within the promise");
     assert!(LEASE_TTL.as_millis() <= ROUTERS_ROLL_CALL.as_millis(), "a wipe must not cut a lease short");
-    assert!(drifted(ROUTERS_ROLL_CALL) < ROLL_CALL.as_millis(), "the operator must be the last to give up a router");
+    assert!(
+        drifted(ROUTERS_ROLL_CALL) < DEBTORS_ROLL_CALL.as_millis(),
+        "the operator must be the last to give up a router"
+    );
+    assert!(
+        DEBTORS_ROLL_CALL.as_millis() <= ROLL_CALL.as_millis(),
+        "a change must not outrun a missing router's debts"
+    );
     assert!(
         sum(&[TIMEOUT, PEER_WAIT, SETTLE]) < DEADLINE.as_millis(),
         "a write must survive the loss of a machine that holds its node and a router"

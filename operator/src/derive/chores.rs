@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use cistern_crds::{FrontendCluster, Membership, Phase, Pool, PoolType, Service, Slot, SlotState};
+use cistern_servermap::timing::DEBTORS_ROLL_CALL;
 use cistern_servermap::{Incarnation, Side, SlotId};
 use kube::ResourceExt;
 
@@ -107,7 +108,7 @@ struct Orphan {
 }
 
 fn orphans(resources: &Resources, observed: &Observed) -> Vec<Orphan> {
-    let Some(etcd) = observed.current_etcd().filter(|etcd| map::roll_call_is_over(etcd)) else { return Vec::new() };
+    let Some(etcd) = observed.current_etcd().filter(|etcd| etcd.age >= DEBTORS_ROLL_CALL) else { return Vec::new() };
     let orphan = |(id, debtor): (&SlotId, Incarnation)| {
         let pools = resources.pools.iter().filter(|pool| pool.name_any() == id.pool);
         let slot = pools.flat_map(|pool| slots_of(pool).iter().filter(move |slot| slot_id(pool, slot) == *id)).next();

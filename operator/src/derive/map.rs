@@ -35,7 +35,7 @@ pub fn next_epoch(resources: &Resources, etcd: Option<&EtcdView>) -> u64 {
 }
 
 /// Whether a router with no presence in etcd can be taken to be gone.
-pub fn roll_call_is_over(etcd: &EtcdView) -> bool {
+fn roll_call_is_over(etcd: &EtcdView) -> bool {
     etcd.age >= ROLL_CALL
 }
 

@@ -153,7 +153,7 @@ fn a_dead_routers_debt_is_cleared_only_after_the_node_is_emptied_and_never_just_
     scene.run(1);
     assert!(scene.commands.is_empty());
 
-    scene.etcd().age = std::time::Duration::from_secs(10);
+    scene.etcd().age = std::time::Duration::from_secs(6);
     assert_eq!(chores::forgivable(&scene.resources, &scene.observed), []);
     scene.round();
     assert_eq!(scene.commands, ["cistern reset"]);

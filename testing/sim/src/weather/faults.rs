@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cistern_operator::model::PodState;
-use cistern_servermap::timing::LEASE_TTL;
+use cistern_servermap::timing::{DEADLINE, LEASE_TTL};
 use futures::future::LocalBoxFuture;
 
 use super::Weather;
@@ -174,7 +174,7 @@ impl Fault {
     }
 
     fn of_router(&mut self, router: &Rc<Router>) -> &'static str {
-        let (site, kind) = (self.site.clone(), fastrand::u8(..12));
+        let (site, kind) = (self.site.clone(), fastrand::u8(..13));
         router.suspect_until.set(Duration::MAX);
         if !self.has_peers() && kind >= 6 {
             self.blame_anything();
@@ -193,6 +193,16 @@ impl Fault {
             }
             6..8 => (self.halt_router(router, false), "fault: a router freezes").1,
             8..10 => (self.spoil(&router.name, None, any_condition()), "fault: all of a router's links").1,
+            10 => {
+                let delay = DEADLINE + between(100..800);
+                let numbers = [
+                    site.network.spoil(Some(&router.name), None, Condition::Delayed(delay)),
+                    site.network.spoil(None, Some(&router.name), Condition::Lost),
+                ];
+                (self.time, self.aftermath) = (Some(between(3500..5000)), delay);
+                self.then(move |site| numbers.into_iter().for_each(|number| site.network.heal(number)));
+                "fault: a router hears nothing, and its requests arrive after their deadlines"
+            }
             _ => {
                 let condition = broken();
                 site.pods.borrow().keys().for_each(|pod| self.spoil(&router.name, Some(pod), condition));

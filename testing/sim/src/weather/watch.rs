@@ -14,6 +14,8 @@ use crate::site::{BUFFER_SIZE, Router, SPOOL_SIZE, Site};
 const LOOK: Duration = ms(100);
 /// A router that has no node must be unready by then. It has a patrol, a time-out and a second of errands to go through.
 const UNREADY_WITHIN: Duration = ms(3500);
+/// A change that a fault held up then starts its pods, one after another, and that is no part of recovery.
+const STARTING: Duration = ms(30_000);
 
 /// The slots that are not up in their pools' statuses, other than new ones, or that have an outage.
 fn out_of_service(site: &Site) -> Vec<String> {
@@ -24,20 +26,25 @@ fn out_of_service(site: &Site) -> Vec<String> {
     down.chain(site.outages()).collect()
 }
 
-/// Something that is not as it is with nothing failing, if anything is.
-pub fn disorder(site: &Site) -> Option<String> {
+/// A slot or a router that is not serving, if there is one.
+fn outage(site: &Site) -> Option<String> {
     let of_router = |router: &Rc<Router>| {
         let complaint =
             router.unready().or_else(|| router.life().board.complaint(router.life().process.moment(site.sim.now())))?;
         Some(format!("{}: {complaint}", router.name))
     };
     let slot = out_of_service(site).pop().map(|slot| format!("slot {slot} is out of service"));
+    slot.or_else(|| site.routers.borrow().iter().find_map(of_router))
+}
+
+/// Something that is not as it is with nothing failing or starting, if anything is.
+pub fn disorder(site: &Site) -> Option<String> {
     let image = site.image.borrow();
     let is_coming = |pod: &&Rc<crate::site::Pod>| pod.process.borrow().is_dead() || pod.view.borrow().image != *image;
     let pod = site.pods.borrow().values().find(is_coming).map(|pod| format!("pod {} is not running", pod.name));
     let unprobed =
         (!site.observed_well.get()).then(|| "the operator has not heard from every node, or from etcd".to_owned());
-    slot.or_else(|| site.routers.borrow().iter().find_map(of_router)).or(pod).or(unprobed)
+    outage(site).or(pod).or(unprobed)
 }
 
 /// Runs until it is dropped.
@@ -80,7 +87,7 @@ pub async fn recovery(site: &Site, limit: impl Fn() -> Duration) {
     let (began, mut orderly) = (site.sim.now(), 0);
     while orderly < 3 {
         orderly = match disorder(site) {
-            Some(what) if site.sim.now() > began + limit() => {
+            Some(what) if site.sim.now() > began + limit() + outage(site).map_or(STARTING, |_| Duration::ZERO) => {
                 return site.journal.fail("", format_args!("the site did not recover in {:?}: {what}", limit()));
             }
             Some(_) => 0,
