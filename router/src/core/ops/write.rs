@@ -55,7 +55,7 @@ impl<'a> Call<'a> {
                 }
                 break (Box::pin(self.write_gutter(primary, op, value, place + 1 < chain.len())).await, primary, place);
             };
-            let once = !is_repeatable(op) && !(testing::has(Flaw::RetryUnanswered) && !is_conditional(op));
+            let once = !is_repeatable(op) && (is_conditional(op) || !testing::has(Flaw::RetryUnanswered));
             match self.effort.send(self.routes, &link, self.key, op, value, once).await {
                 Ok(reply) => break (Ok(reply), primary, place),
                 Err(Loss::Late) => return Err(Fault::Late),

@@ -162,11 +162,11 @@ impl Spool {
         let (page, now) = (&self.sealed, host.now());
         let later = page.flush_at.filter(|at| *at > host.unix_time());
         let at_once = page.everything || later != page.flush_at;
-        let invalidation = |(key, owed): (&Box<[u8]>, &Owed)| {
+        let keys = page.keys.iter().take(most).map(|(key, owed)| {
             let (effect, hold_off) = owed.at(now);
             Invalidation { key: key.clone(), effect, hold_off }
-        };
-        let keys = page.keys.iter().take(most).map(invalidation).collect();
+        });
+        let keys = keys.collect();
         Instalment { page: self.sealed_pages, flushes: at_once.then_some(0).into_iter().chain(later).collect(), keys }
     }
 

@@ -56,6 +56,9 @@ pub struct Process {
     parked: RefCell<Vec<usize>>,
 }
 
+/// A timer's tie-breaker, and the task that waits for it.
+type Sleeper = (u64, Waker);
+
 #[derive(Default)]
 pub struct Sim {
     now: Cell<Duration>,
@@ -64,7 +67,7 @@ pub struct Sim {
     ready: Ready,
     /// When, a tie-breaker, and the place in `sleepers`.
     timers: RefCell<BinaryHeap<Reverse<(Duration, u64, usize)>>>,
-    sleepers: RefCell<(Vec<Option<(u64, Waker)>>, Vec<usize>)>,
+    sleepers: RefCell<(Vec<Option<Sleeper>>, Vec<usize>)>,
     timers_set: Cell<u64>,
 }
 

@@ -63,7 +63,7 @@ impl Pipe {
         self.bytes.update(|bytes| bytes + length);
         let progress = self.progress(network, length);
         self.packets.borrow_mut().push_back((progress, packet));
-        self.reader.take().map(Waker::wake);
+        self.reader.take().into_iter().for_each(Waker::wake);
     }
 
     /// Follows a change in the network's faults.
@@ -161,7 +161,7 @@ impl Visitor for Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         self.incoming.unread.set(true);
-        self.incoming.writer.take().map(Waker::wake);
+        self.incoming.writer.take().into_iter().for_each(Waker::wake);
         if self.resets.get() || self.incoming.bytes.get() > 0 {
             let mut packets = self.outgoing.packets.borrow_mut();
             let sent = packets.iter().take_while(|(progress, _)| *progress != Progress::Lost).count();
@@ -186,7 +186,7 @@ impl AsyncRead for Socket {
                     buffer.put_slice(&bytes[*taken..*taken + length]);
                     *taken += length;
                     incoming.bytes.update(|bytes| bytes - length);
-                    incoming.writer.take().map(Waker::wake);
+                    incoming.writer.take().into_iter().for_each(Waker::wake);
                     packets.pop_front_if(
                         |(_, packet)| matches!(packet, Packet::Data(bytes, taken) if *taken == bytes.len()),
                     );

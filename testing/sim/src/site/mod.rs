@@ -116,6 +116,7 @@ impl Site {
     /// Routers and listeners refer to each other, and to this.
     pub fn dismantle(&self) {
         self.network.dismantle();
-        (self.routers.take(), self.pods.take());
+        self.routers.take();
+        self.pods.take();
     }
 }
