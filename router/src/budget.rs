@@ -69,6 +69,10 @@ impl Budget {
                 self.0.update(|count| count - 1);
             }
         }
+        if self.is_wanted() {
+            // Those who have waited, and have just been woken, go first.
+            tokio::task::yield_now().await;
+        }
         self.waiting.update(|count| count + 1);
         let _waiter = Waiter(&self.waiting);
         while !self.admits(bytes) {

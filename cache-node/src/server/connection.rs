@@ -17,7 +17,7 @@ use rustix::net::{RecvFlags, recv};
 use socket2::{SockRef, TcpKeepalive};
 use tracing::debug;
 
-use super::room::{ALLOWANCE, READ_SIZE, Room, STALL, Share};
+use super::room::{ALLOWANCE, READ_SIZE, Room, Rooms, STALL, Share};
 use super::session::{FULL, Limits, OUTPUT_LIMIT, Session, Stop};
 use super::tls::{HANDSHAKE, Tls};
 use crate::node::{Node, Traffic};
@@ -104,8 +104,9 @@ pub(super) struct Connection {
     pub starved: bool,
     pub spare: bool,
     share: Share,
-    /// When it last finished a request or its replies, or was given room.
+    /// When it last finished a request or its replies, or was given room, and the bytes that it has moved since.
     progressed: Time,
+    moved: usize,
 }
 
 impl Connection {
@@ -135,6 +136,7 @@ impl Connection {
             spare,
             share: Share::default(),
             progressed: node.clock.now(),
+            moved: 0,
         })
     }
 
@@ -172,15 +174,19 @@ impl Connection {
         node: &Node,
         traffic: &Traffic,
         buffers: &mut Buffers,
-        room: &mut Room,
+        rooms: &mut Rooms,
         now: Time,
     ) -> Turn {
+        if self.session.is_link() && !self.share.is_links {
+            rooms.promote(&mut self.share);
+        }
+        let room = rooms.of(&self.share);
         let mut finished = false;
         let mut turn = self.advance((node, traffic), buffers, room, &mut finished, now).unwrap_or(Turn::Close);
         buffers.clear();
         finished &= self.unsent.is_empty();
-        if finished || ((self.starved || self.share.held == 0) && !self.is_on_trial()) {
-            self.progressed = now;
+        if finished || ((self.starved || self.share.held == 0 || self.moved >= READ_SIZE) && !self.is_on_trial()) {
+            (self.progressed, self.moved) = (now, 0);
         }
         room.settle(&mut self.share, self.unread.capacity() + self.unsent.capacity(), finished);
         if turn == Turn::Starved && room.overdraw(&mut self.share) {
@@ -200,7 +206,8 @@ impl Connection {
         now: Time,
     ) -> io::Result<Turn> {
         if !self.unsent.is_empty() {
-            self.sent += self.send(&self.unsent[self.sent..], traffic)?;
+            let sent = self.send(&self.unsent[self.sent..], traffic)?;
+            (self.sent, self.moved) = (self.sent + sent, self.moved + sent);
             if self.sent < self.unsent.len() {
                 return Ok(Turn::Wait);
             }
@@ -233,6 +240,7 @@ impl Connection {
                 Ok(0) => return Ok(Turn::Close),
                 Ok(length) => {
                     traffic.bytes_read.add(length);
+                    self.moved += length;
                     // A short read has emptied the socket, which saves the call that would say so.
                     self.readable = self.hung_up || length == most;
                     if !matches!(self.transport, Transport::Plain)
@@ -294,8 +302,8 @@ impl Connection {
         Ok(sent)
     }
 
-    pub fn close(mut self, node: &Node, room: &mut Room, registry: &mio::Registry) {
-        room.settle(&mut self.share, 0, true);
+    pub fn close(mut self, node: &Node, rooms: &mut Rooms, registry: &mio::Registry) {
+        rooms.of(&self.share).settle(&mut self.share, 0, true);
         // Another thread may hold a link's socket open for a moment longer, and its token is about to be reused.
         let _ = registry.deregister(&mut SourceFd(&self.stream.as_raw_fd()));
         self.session.end(node);

@@ -1,7 +1,8 @@
 //! Bounds the memory that one worker's connections hold between their turns: unfinished requests and unsent replies.
 //!
 //! A connection that needs more than there is room for is starved, and waits. While one does, those that have held
-//! memory for [`STALL`] without finishing are closed.
+//! memory for [`STALL`] without finishing or moving [`READ_SIZE`] bytes are closed. Links have a room of their own, since
+//! a router would not wait for that long.
 
 use std::time::Duration;
 
@@ -12,8 +13,34 @@ pub(super) const STALL: Duration = Duration::from_secs(2);
 pub(super) const READ_SIZE: usize = 64 << 10;
 const SMALL_ROOM: usize = 2 << 20;
 const CROWDED_READ: usize = 8 << 10;
-/// Shared out among the workers.
-const LARGE_ROOM: usize = 12 << 20;
+/// For clients and for links, each shared out among the workers.
+const LARGE_ROOMS: [usize; 2] = [12 << 20, 8 << 20];
+
+pub(super) struct Rooms([Room; 2]);
+
+impl Rooms {
+    pub fn new(item_limit: usize, threads: usize) -> Self {
+        Self(LARGE_ROOMS.map(|size| Room { limit: size / threads + item_limit, held: 0, overdrawn: false }))
+    }
+
+    pub fn held(&self) -> [usize; 2] {
+        self.0.each_ref().map(|room| room.held)
+    }
+
+    #[inline]
+    pub fn of(&mut self, share: &Share) -> &mut Room {
+        &mut self.0[usize::from(share.is_links)]
+    }
+
+    /// Moves a connection that has become a link.
+    #[cold]
+    pub fn promote(&mut self, share: &mut Share) {
+        let held = share.held;
+        self.of(share).settle(share, 0, true);
+        share.is_links = true;
+        self.of(share).settle(share, held, true);
+    }
+}
 
 pub(super) struct Room {
     limit: usize,
@@ -26,18 +53,11 @@ pub(super) struct Room {
 #[derive(Default)]
 pub(super) struct Share {
     pub held: usize,
+    pub is_links: bool,
     overdraft: bool,
 }
 
 impl Room {
-    pub fn new(item_limit: usize, threads: usize) -> Self {
-        Self { limit: LARGE_ROOM / threads + 2 * item_limit, held: 0, overdrawn: false }
-    }
-
-    pub fn held(&self) -> usize {
-        self.held
-    }
-
     /// How much a connection may read, or send in one turn, before it is known how much of that it will have to keep.
     #[inline]
     pub fn portion(&self) -> usize {

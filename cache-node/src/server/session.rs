@@ -91,6 +91,10 @@ impl Session {
         self.decoder.longest_command(held)
     }
 
+    pub fn is_link(&self) -> bool {
+        self.link.is_some()
+    }
+
     /// Why the link's requests are not to be run, if so. Ask while holding the link's permit.
     #[inline]
     fn refusal(&self, node: &Node, now: Time) -> Option<Fault> {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tracing::debug;
 
 use super::connection::{Buffers, Connection, Turn};
-use super::room::Room;
+use super::room::Rooms;
 use super::udp;
 use crate::node::Node;
 use crate::store::Time;
@@ -38,7 +38,7 @@ pub(super) struct Worker {
     /// Indexed by token.
     connections: Vec<Option<Connection>>,
     vacant: Vec<usize>,
-    room: Room,
+    room: Rooms,
     /// The connections that wait for room, longest first.
     starved: Vec<usize>,
     /// When to look for connections to close, if there is a reason to.
@@ -61,7 +61,7 @@ impl Worker {
         }
         let inbox = Inbox { streams: Arc::default(), waker: Arc::new(Waker::new(poll.registry(), WAKER)?) };
         let arrivals = inbox.streams.clone();
-        let room = Room::new(node.store.settings().item_limit, node.traffic.len());
+        let room = Rooms::new(node.store.settings().item_limit, node.traffic.len());
         let (connections, vacant, starved, inspection) = Default::default();
         Ok((Self { node, number, poll, arrivals, udp, connections, vacant, room, starved, inspection }, inbox))
     }
@@ -108,7 +108,7 @@ impl Worker {
             if inspects {
                 self.inspect(now);
             }
-            if inspects || self.room.held() < held {
+            if inspects || self.room.held().iter().zip(held).any(|(now, before)| *now < before) {
                 self.starved.retain(|index| {
                     let Some(connection) = self.connections[*index].as_mut().filter(|it| it.starved) else {
                         return false;

@@ -112,6 +112,18 @@ fn stalled_requests_and_replies_are_bounded_in_sum_and_closed_only_when_others_n
 }
 
 #[test]
+fn a_link_does_not_wait_for_the_room_that_stalled_clients_hold() {
+    let (node, value) = (Server::node(&["-t", "1"]), "v".repeat(1_000_000));
+    let mut link = node.client();
+    assert!(link.ask("cistern hello 1 7 1").starts_with("CISTERN 1 "));
+    let mut stalled: Vec<_> = (0..100).map(|_| node.client()).collect();
+    stalled.iter_mut().for_each(|client| client.send(format!("set k 0 0 1000000\r\n{}", &value[..100_000])));
+    assert_eq!(link.set("k", &value), "STORED");
+    // Waiting its turn, it would have seen most of them closed.
+    assert!(node.client().stat("shed_connections") < 50);
+}
+
+#[test]
 fn many_large_values_at_once_all_get_through() {
     let (node, value) = (Server::node(&["-t", "1", "-m", "256"]), "v".repeat(1_000_000));
     let round_trip = |number| {

@@ -92,6 +92,8 @@ pub const LEAST_DOWN: Duration = ms(1200);
 pub const SIBLING_WAIT: Duration = ms(10);
 /// Another cluster's node that takes longer than this over a delete has failed, whatever `--timeout` is.
 pub const SIBLING_TIMEOUT: Duration = ms(400);
+/// When more such deletes wait for errands than those can carry in this time, the slot is owed a debt instead.
+pub const ERRAND_LAG: Duration = ms(250);
 
 /// The longest that one clock's `time` can be by another.
 const fn drifted(time: Duration) -> u128 {
@@ -135,7 +137,8 @@ const _: () = {
         "a write must survive the loss of a machine that holds its node and a router"
     );
     assert!(
-        sum(&[SIBLING_TIMEOUT, PEER_WAIT, CONFIRM_INTERVAL]) < STALENESS.as_millis(),
+        sum(&[SIBLING_TIMEOUT, ERRAND_LAG, TICK, CONFIRM_INTERVAL]) < STALENESS.as_millis()
+            && PEER_WAIT.as_millis() <= ERRAND_LAG.as_millis(),
         "a delete must reach a sibling's node, or put it out of service, within the promise"
     );
     assert!(PEER_WAIT.as_millis() < REST.as_millis(), "the peers must have judged a slow node before it is retried");

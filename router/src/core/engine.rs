@@ -139,11 +139,10 @@ impl Engine {
         self.spooled.get()
     }
 
-    /// When a request that began then must have its answer. A little is kept back for writing that.
+    /// When a request that began then must have its answer.
     #[inline]
     pub(crate) fn deadline(&self, began: Moment) -> Moment {
-        let nanos = self.board.settings.deadline.as_nanos() as u64;
-        Moment(began.0 + nanos - nanos / 64)
+        began + self.network.longest_wait()
     }
 
     #[inline]

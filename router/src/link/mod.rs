@@ -39,6 +39,15 @@ pub struct Network {
     pub resting_bytes: Cell<usize>,
 }
 
+impl Network {
+    /// How long a request may wait. The rest of its deadline is kept for writing its answer.
+    #[inline]
+    pub fn longest_wait(&self) -> Duration {
+        let nanos = self.deadline.as_nanos() as u64;
+        Duration::from_nanos(nanos - nanos / 64)
+    }
+}
+
 /// Where a link leads, and what must be there.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
@@ -103,10 +112,27 @@ struct Waiter {
 struct Queue {
     out: Vec<u8>,
     waiting: VecDeque<Waiter>,
+    /// So many of the first waiters have been given up at their deadlines. Their replies are still to be skipped.
+    expired: usize,
     early: Vec<(Rc<Mailbox>, u32, Terms, Early)>,
     /// `None` if the node takes no stamps.
     stamper: Option<Stamper>,
     waker: Option<Waker>,
+}
+
+impl Queue {
+    /// Fails the requests that have waited for `limit`, and leaves the link open. Returns when the next will have.
+    #[inline]
+    fn expire(&mut self, limit: Duration, now: Moment) -> Moment {
+        while let Some(Waiter { mailbox, index, sent, .. }) = self.waiting.get(self.expired) {
+            if now < *sent + limit {
+                return *sent + limit;
+            }
+            mailbox.iter().for_each(|mailbox| mailbox.fail(*index, Loss::Unanswered));
+            self.expired += 1;
+        }
+        Moment::NEVER
+    }
 }
 
 pub struct Link {
@@ -117,19 +143,26 @@ pub struct Link {
     network: Rc<Network>,
     state: Cell<State>,
     peer: Cell<Peer>,
+    brisk_until: Cell<Moment>,
     queue: RefCell<Queue>,
 }
 
 impl Link {
     pub fn new(target: Target, owner: Rc<Owner>, network: Rc<Network>) -> Rc<Self> {
         let (state, peer) = (Cell::new(State::Idle), Cell::new(Peer::Cistern));
-        Rc::new(Self { target, heard: Cell::default(), owner, network, state, peer, queue: RefCell::default() })
+        let (heard, brisk_until, queue) = Default::default();
+        Rc::new(Self { target, heard, owner, network, state, peer, brisk_until, queue })
     }
 
     /// Whether a request has a chance.
     #[inline]
     pub fn is_usable(&self) -> bool {
         !matches!(self.state.get(), State::Down | State::Closed)
+    }
+
+    /// Until then it is known to move so much that a late answer shows overload, and not a slow node.
+    pub fn brisk_until(&self) -> Moment {
+        self.brisk_until.get()
     }
 
     /// Names the present connection, if there is one.
@@ -220,7 +253,7 @@ impl Link {
             self.state.set(state);
         }
         let queue = self.queue.take();
-        for Waiter { mailbox, index, .. } in queue.waiting {
+        for Waiter { mailbox, index, .. } in queue.waiting.into_iter().skip(queue.expired) {
             mailbox.inspect(|mailbox| mailbox.fail(index, Loss::Unanswered));
         }
         queue.early.into_iter().for_each(|(mailbox, index, ..)| mailbox.fail(index, Loss::Unsent));

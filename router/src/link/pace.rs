@@ -2,6 +2,7 @@
 //!
 //! It has failed if it is silent: no byte has moved for the time-out. It has also failed if it is too slow: its answers
 //! have all been later than the time-out for as long again, or a request has no more time than it needs to fail over.
+//! But a link that is [`Brisk`] is only overloaded, and its load would sink the gutter too.
 
 use std::time::Duration;
 
@@ -10,6 +11,31 @@ use crate::testing::{self, Flaw};
 
 /// A verdict that comes this much after it was due shows that the router itself was stalled.
 const OWN_STALL: Duration = Duration::from_millis(100);
+
+/// A link that moves this many bytes in this time is brisk.
+const BRISK: (usize, Duration) = (1 << 20, Duration::from_millis(100));
+
+/// Tells whether a link's requests are late only because there are so many bytes ahead of them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Brisk {
+    bytes: usize,
+    since: Moment,
+    pub until: Moment,
+}
+
+impl Brisk {
+    /// The node has sent or taken these bytes. A brisk spell counts for `lasting`.
+    #[inline]
+    pub fn note(&mut self, bytes: usize, lasting: Duration, now: Moment) {
+        if now > self.since + BRISK.1 {
+            (self.bytes, self.since) = (0, now);
+        }
+        self.bytes += bytes;
+        if self.bytes >= BRISK.0 {
+            *self = Self { bytes: 0, since: now, until: now + lasting };
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Verdict {
@@ -27,11 +53,13 @@ pub(super) struct Pace {
     late_since: Option<Moment>,
     /// The end of the router's last stall. No request has waited for longer than since then.
     woke: Moment,
+    excused: Moment,
 }
 
 impl Pace {
     pub fn new(timeout: Duration, deadline: Duration, now: Moment) -> Self {
-        Self { timeout, patience: deadline - timeout, moved: now, late_since: None, woke: Moment::default() }
+        let (late_since, woke, excused) = Default::default();
+        Self { timeout, patience: deadline - timeout, moved: now, late_since, woke, excused }
     }
 
     /// Bytes have come. They ended the reply to a request that was sent at `answered`, if any.
@@ -43,14 +71,20 @@ impl Pace {
         }
     }
 
+    /// The node is not too slow before this moment.
+    #[inline]
+    pub fn excuse(&mut self, until: Moment) {
+        self.excused = until;
+    }
+
     /// `oldest` is when the first waiting request was sent, and `sending` how long it may take to arrive unseen.
     #[inline]
     pub fn judge(&mut self, oldest: Moment, sending: Duration, now: Moment) -> Verdict {
         let silent = self.moved + self.timeout + sending;
         let overdue =
             if testing::has(Flaw::SlowIsHealthy) { Moment::NEVER } else { oldest.max(self.woke) + self.patience };
-        let backed_up = self.late_since.is_some_and(|since| self.moved >= since + self.timeout);
-        let due = silent.min(overdue);
+        let backed_up = now >= self.excused && self.late_since.is_some_and(|since| self.moved >= since + self.timeout);
+        let due = silent.min(overdue.max(self.excused));
         match () {
             () if backed_up && overdue != Moment::NEVER => Verdict::TooSlow,
             () if now < due => Verdict::Until(due),
@@ -95,6 +129,19 @@ mod tests {
                 pace.note_motion(Some(at(*sent)), at(*now));
             });
             assert_eq!(pace.judge(at(900), Duration::ZERO, at(1100)), verdict);
+        }
+    }
+
+    #[test]
+    fn a_link_that_moves_ten_megabytes_a_second_is_overloaded_and_a_narrower_one_is_too_slow() {
+        for (bytes, verdict) in [(600_000, Verdict::Until(at(2100))), (200_000, Verdict::TooSlow)] {
+            let (mut pace, mut brisk) = (pace(), Brisk::default());
+            for now in (50..=1600).step_by(50).map(at) {
+                brisk.note(bytes, Duration::from_millis(500), now);
+                pace.note_motion(Some(at(0)), now);
+            }
+            pace.excuse(brisk.until);
+            assert_eq!(pace.judge(at(0), Duration::ZERO, at(1600)), verdict);
         }
     }
 

@@ -14,8 +14,8 @@ use tokio::io::{AsyncReadExt, AsyncWrite};
 use tracing::{info, warn};
 
 use super::greet::{self, Opened};
-use super::pace::{Pace, Verdict};
-use super::{Command, Early, Link, Queue, Stamper, State};
+use super::pace::{Brisk, Pace, Verdict};
+use super::{Command, Early, Link, Queue, Stamper, State, Waiter};
 use crate::budget::Hold;
 use crate::host::{Moment, Stream, Timer};
 use crate::testing;
@@ -72,6 +72,7 @@ struct Pump<'a> {
     written: usize,
     /// `Some` while anything waits for the node.
     pace: Option<Pace>,
+    brisk: Brisk,
     timer: Box<dyn Timer>,
     armed: Moment,
     /// How long to leave the node alone after this connection.
@@ -81,7 +82,8 @@ struct Pump<'a> {
 /// What a turn's reads have brought.
 #[derive(Default)]
 struct Motion {
-    moved: bool,
+    /// The bytes that came, and those of the values whose storing was answered.
+    bytes: usize,
     /// When the last request that was answered was sent.
     answered: Option<Moment>,
 }
@@ -104,8 +106,8 @@ impl<'a> Pump<'a> {
             link.send(*terms, command, mailbox, *index);
         }
         let (hold, timer) = (network.budget.hold(0), network.host.timer());
-        let (input, written, pace, armed, rest) = Default::default();
-        Self { link, stream, input, hold, written, pace, timer, armed, rest }
+        let (input, written, pace, brisk, armed, rest) = Default::default();
+        Self { link, stream, input, hold, written, pace, brisk, timer, armed, rest }
     }
 
     /// Ends without an error if the connection closes with nothing on it.
@@ -131,14 +133,17 @@ impl<'a> Pump<'a> {
         let new = queue.waiting.iter_mut().rev().take_while(|waiter| waiter.sent == Moment::NEVER);
         new.for_each(|waiter| waiter.sent = now);
         let pace = self.pace.get_or_insert_with(|| Pace::new(network.timeout, network.deadline, now));
-        if motion.moved {
+        if motion.bytes > 0 {
             pace.note_motion(motion.answered, now);
+            self.brisk.note(motion.bytes, network.timeout, now);
+            self.link.brisk_until.set(self.brisk.until);
+            pace.excuse(self.brisk.until);
         }
-        let oldest = &queue.waiting[0];
-        let sending =
-            Duration::from_nanos(if queue.stamper.is_none() { u64::from(oldest.size) * NANOS_PER_BYTE } else { 0 });
+        let Waiter { sent: oldest, size, .. } = queue.waiting[0];
+        let sending = Duration::from_nanos(if queue.stamper.is_none() { u64::from(size) * NANOS_PER_BYTE } else { 0 });
         loop {
-            let due = match pace.judge(oldest.sent, sending, now) {
+            let due = match pace.judge(oldest, sending, now) {
+                Verdict::Until(due) if now < self.brisk.until => due.min(queue.expire(network.longest_wait(), now)),
                 Verdict::Until(due) => due,
                 Verdict::Silent => return Poll::Ready(Err(io::ErrorKind::TimedOut.into())),
                 Verdict::TooSlow => {
@@ -184,7 +189,7 @@ impl<'a> Pump<'a> {
             match pin!(self.stream.read_buf(&mut self.input)).poll(context)? {
                 Poll::Pending => return Ok(motion),
                 Poll::Ready(0) => return Err(io::Error::other("the node closed the connection")),
-                Poll::Ready(_) => motion.moved = true,
+                Poll::Ready(length) => motion.bytes += length,
             }
             let filled = self.input.len() == self.input.capacity();
             self.deliver(&mut motion).map_err(|Garbled| io::Error::other("the node sent what is no reply"))?;
@@ -198,7 +203,7 @@ impl<'a> Pump<'a> {
     }
 
     fn deliver(&mut self, motion: &mut Motion) -> Result<(), Garbled> {
-        let Queue { waiting, stamper, .. } = &mut *self.link.queue.borrow_mut();
+        let Queue { waiting, expired, stamper, .. } = &mut *self.link.queue.borrow_mut();
         let mut taken = 0;
         while let rest @ [_, ..] = &self.input[taken..] {
             if rest.starts_with(MORE) {
@@ -213,7 +218,10 @@ impl<'a> Pump<'a> {
                     testing::reached("a node refuses a late request");
                     stamper.iter_mut().for_each(Stamper::forget);
                 }
-                mailbox.receive(waiter.index, &reply.outcome, reply.value);
+                if *expired == 0 {
+                    mailbox.receive(waiter.index, &reply.outcome, reply.value);
+                }
+                motion.bytes += waiter.size as usize;
                 taken += reply.length;
             } else if let Some(end) = rest.iter().position(|byte| *byte == b'\n') {
                 let receipt = Receipt::parse(&rest[..end]).ok_or(Garbled)?;
@@ -225,6 +233,7 @@ impl<'a> Pump<'a> {
             } else {
                 break;
             }
+            *expired = expired.saturating_sub(1);
             motion.answered = waiting.pop_front().map(|waiter| waiter.sent);
         }
         self.input.drain(..taken);

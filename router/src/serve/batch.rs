@@ -6,12 +6,12 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use cistern_protocol::{Control, Decoder, Fault, Message, Op, Outcome, Request, Status, Style, encode};
+use cistern_protocol::{Control, Decoder, Delete, Fault, Message, Op, Outcome, Request, Status, Style, encode};
 use cistern_servermap::hash::routing_hash;
 use futures::StreamExt;
 
 use super::window::SMALLEST;
-use crate::core::ops::{Origin, is_conditional, is_news};
+use crate::core::ops::{Origin, is_conditional, is_news, is_repeatable};
 use crate::core::route::{Routes, Slot, without_prefix};
 use crate::counters::Counters;
 use crate::link::{Answer, Command, Loss, Mailbox, Reply};
@@ -97,6 +97,23 @@ impl<'a> Batch<'a> {
             Message::Request(Request { op, style, .. }) => op.is_write() && (style.is_quiet() || !is_conditional(op)),
             _ => true,
         });
+    }
+
+    /// For a client that has gone. It may have written elsewhere since, so its sets only remove their keys.
+    pub fn keep_invalidations(&mut self) {
+        self.entries.retain_mut(|entry| match &mut entry.message {
+            Message::Request(Request { op: Op::Delete(_) | Op::Oversized { .. }, .. }) => true,
+            Message::Request(Request { op, value, .. }) if is_news(op) && !is_repeatable(op) && !is_conditional(op) => {
+                (*op, *value) = (Op::Delete(Delete::default()), &[]);
+                true
+            }
+            Message::Request(_) => false,
+            _ => true,
+        });
+    }
+
+    pub fn skip_deferred(&mut self, index: usize) {
+        self.entries[index].late = Some(Box::new(Status::Miss.into()));
     }
 
     /// An empty batch for other input, which keeps this one's allocation.

@@ -15,7 +15,9 @@ use crate::core::Engine;
 use crate::host::Moment;
 use crate::testing::{self, Flaw};
 
+/// A client is stalled if it takes this long over a request or a reply, or over this many bytes of one.
 const STALL: Duration = Duration::from_secs(1);
+const PROGRESS: usize = 64 << 10;
 const STALL_CHECK: Duration = Duration::from_millis(100);
 /// What a connection's buffers may have together with no account being kept, and the most that an idle one keeps.
 const SMALL: usize = 3 * ALLOWANCE;
@@ -29,11 +31,12 @@ pub struct Account<'a> {
     resting: Hold,
     /// Since when it has been waiting for its client to finish the present request or to read the present reply.
     waiting_since: Option<Moment>,
+    moved: usize,
 }
 
 impl<'a> Account<'a> {
     pub fn new(engine: &'a Engine, resting: &Rc<Budget>) -> Self {
-        Self { engine, working: engine.budget.hold(0), resting: resting.hold(0), waiting_since: None }
+        Self { engine, working: engine.budget.hold(0), resting: resting.hold(0), waiting_since: None, moved: 0 }
     }
 
     /// Notes what a batch's buffers take.
@@ -42,6 +45,15 @@ impl<'a> Account<'a> {
         self.working.set(if bytes > SMALL { bytes } else { 0 });
         self.waiting_since = None;
         self.engine.counters().buffered_bytes.set(self.engine.budget.used() as u64);
+    }
+
+    /// The client has sent or taken some bytes.
+    #[inline]
+    pub fn note_motion(&mut self, bytes: usize) {
+        self.moved += bytes;
+        if self.moved >= PROGRESS {
+            (self.moved, self.waiting_since) = (0, None);
+        }
     }
 
     /// The connection has nothing under way. Returns whether it may keep buffers of this size.

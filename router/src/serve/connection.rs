@@ -83,6 +83,8 @@ pub struct Connection<'a, S> {
     sends_blind: bool,
     /// Once the router has closed its side: how long to wait for more, and until when at most.
     lingering: Option<(Duration, Moment)>,
+    /// Its replies could not be sent.
+    broken: bool,
 }
 
 impl<'a, S: Visitor> Connection<'a, S> {
@@ -110,11 +112,13 @@ impl<'a, S: Visitor> Connection<'a, S> {
             muted: false,
             sends_blind: false,
             lingering: None,
+            broken: false,
         }
     }
 
     pub async fn run(mut self, mut input: Vec<u8>) -> io::Result<()> {
         let result = match self.exchange(&mut input).await {
+            Ok(_) if self.broken => Ok(()),
             Ok(ending) => Box::pin(self.part(ending, input)).await,
             Err(error) => Err(error),
         };
@@ -164,7 +168,7 @@ impl<'a, S: Visitor> Connection<'a, S> {
                 let length = batch.fill(&mut self.decoder, &input[taken..], if has_room { window } else { 1 });
                 batch.lacked_room = !std::mem::replace(&mut has_room, true);
                 if length > 0 {
-                    ending = self.answer(&mut batch, input.capacity() + length).await?;
+                    ending = self.answer(&mut batch, input.capacity() + length).await;
                 }
                 spare = batch.reuse();
                 taken += length;
@@ -192,11 +196,14 @@ impl<'a, S: Visitor> Connection<'a, S> {
                 continue;
             } else if !has_room {
                 self.out.extend_from_slice(b"SERVER_ERROR out of memory reading request\r\n");
-                return self.flush(0).await.map(|()| Ending::Quit);
+                self.flush(0).await;
+                return Ok(Ending::Quit);
             }
+            let before = input.len();
             if let Some(ending) = self.read(input, resting).await? {
                 return Ok(ending);
             }
+            self.account.note_motion(input.len() - before);
         }
     }
 
@@ -222,9 +229,11 @@ impl<'a, S: Visitor> Connection<'a, S> {
     }
 
     /// Runs a batch and sends its replies. `input` is the memory that its requests take.
-    async fn answer(&mut self, batch: &mut Batch<'_>, input: usize) -> io::Result<Option<Ending>> {
+    async fn answer(&mut self, batch: &mut Batch<'_>, input: usize) -> Option<Ending> {
         let (engine, began) = (self.engine, self.engine.host.now());
-        if self.lingering.is_some() {
+        if self.broken {
+            batch.keep_invalidations();
+        } else if self.lingering.is_some() {
             testing::reached("a request is run after the router has closed its side");
             batch.drop_unanswerable();
         }
@@ -243,33 +252,41 @@ impl<'a, S: Visitor> Connection<'a, S> {
                 Rendered::Close => break Some(Ending::Quit),
                 Rendered::Control(control, style) => break Box::pin(self.obey(control, style)).await,
                 Rendered::UpToDeferred => {
-                    Box::pin(self.flush(held)).await?;
+                    Box::pin(self.flush(held)).await;
                     self.out = Vec::new();
                     self.account.charge(held);
+                    if self.broken {
+                        batch.skip_deferred(next);
+                        continue;
+                    }
                     let hung_up = || self.stream.has_hung_up();
                     Box::pin(batch.fetch_deferred(next, self.origin(engine.host.now(), &hung_up), &self.mailbox)).await;
                 }
             }
         };
         self.mailbox.reset(0);
-        self.flush(held).await?;
-        Ok(ending)
+        self.flush(held).await;
+        ending
     }
 
-    /// Sends the replies, while `held` more bytes are in use.
-    async fn flush(&mut self, held: usize) -> io::Result<()> {
+    /// Sends the replies, while `held` more bytes are in use. If that fails, the connection lingers for its invalidations.
+    async fn flush(&mut self, held: usize) {
         let Self { stream, out, account, lingering, .. } = self;
         if lingering.is_none() && !out.is_empty() {
             account.charge(held + out.capacity());
-            account
-                .await_client(async {
-                    stream.write_all(out).await?;
-                    stream.flush().await
-                })
-                .await?;
+            let mut rest = &out[..];
+            while !rest.is_empty()
+                && let Ok(length @ 1..) = account.await_client(stream.write(rest)).await
+            {
+                account.note_motion(length);
+                rest = &rest[length..];
+            }
+            if !rest.is_empty() || account.await_client(stream.flush()).await.is_err() {
+                let [quiet, longest] = LINGER_AFTER_FAILURE;
+                (*out, *lingering, self.broken) = (Vec::new(), Some((quiet, self.engine.host.now() + longest)), true);
+            }
         }
         out.clear();
-        Ok(())
     }
 
     async fn obey(&mut self, control: Control<'_>, style: Style<'_>) -> Option<Ending> {

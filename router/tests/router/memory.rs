@@ -87,3 +87,32 @@ fn a_rolled_router_runs_what_comes_after_it_has_closed_its_side_and_then_resets(
     );
     assert!(client.stream.get_mut().write_all(b"delete lost noreply\r\n").is_err());
 }
+
+#[test]
+fn a_client_that_goes_with_replies_unread_still_has_its_deletes_run_and_its_sets_only_invalidate() {
+    let (router, [node]) = standalone(&[]);
+    for (key, length) in [("large", LARGE), ("deleted", 1), ("set", 1)] {
+        assert_eq!(node.client().set(key, &"x".repeat(length)), "STORED");
+    }
+    let mut client = router.client();
+    client.send("get large\r\n".repeat(100) + "set set 0 0 1\r\nv\r\ndelete deleted noreply\r\n");
+    assert_eq!(client.line(), format!("VALUE large 0 {LARGE}"));
+    drop(client);
+    eventually("the delete runs", || node.client().get("deleted").is_none().then_some(()));
+    assert_eq!(node.client().get("set"), None);
+}
+
+#[test]
+fn a_client_that_uploads_steadily_is_not_shed_while_others_wait_for_memory() {
+    let node = Server::node(&[]);
+    let router = Server::standalone_router(&[node.address], &[], &["--buffer-size=8m", PATIENT]);
+    let upload = |mut client: Client| {
+        client.send(format!("set k 0 0 {LARGE}\r\n"));
+        for _ in 0..10 {
+            client.send("x".repeat(LARGE / 10));
+            std::thread::sleep(std::time::Duration::from_millis(150));
+        }
+        assert_eq!(client.ask(""), "STORED");
+    };
+    std::thread::scope(|scope| (0..5).for_each(|_| drop(scope.spawn(|| upload(router.client())))));
+}

@@ -50,3 +50,16 @@ fn a_frozen_sibling_holds_up_no_delete_and_shows_no_old_value_when_it_returns() 
     eventually("the sibling serves again", || there.client().get("kept"));
     assert_eq!(there.client().get("k"), None);
 }
+
+#[test]
+fn deletes_that_outrun_their_errands_put_the_siblings_slot_out_of_service_until_it_has_had_them() {
+    let mut site = two_clusters();
+    let (here, there) = (site.router("a", &[PATIENT]), site.router("b", &[PATIENT]));
+    assert_eq!([there.client().set("last", "old"), there.client().set("kept", "warm")], ["STORED"; 2]);
+    site.link(&here, "b/0", Rule::Cut);
+    let flood: String = (0..6000).map(|number| format!("delete {number:0100} noreply\r\n")).collect();
+    assert_eq!(here.client().ask(&(flood + "delete last")), "NOT_FOUND");
+    site.await_outage("b/0");
+    eventually("the sibling serves again", || site.debts().is_empty().then(|| there.client().get("kept"))?);
+    assert_eq!(there.client().get("last"), None);
+}

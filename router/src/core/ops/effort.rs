@@ -115,10 +115,16 @@ impl<'a> Effort<'a> {
     pub async fn await_answer<T>(&self, link: &Link, answer: impl Future<Output = Result<T, Loss>>) -> Result<T, Loss> {
         let (host, timeout) = (&self.engine.host, self.engine.board.settings.timeout);
         let now = host.now();
-        let limit = now + self.patience.unwrap_or((self.deadline - now).saturating_sub(timeout).max(timeout / 4));
+        let mut limit = now + self.patience.unwrap_or((self.deadline - now).saturating_sub(timeout).max(timeout / 4));
         let mut answer = pin!(answer);
-        if let Some(answer) = host.until(limit, &mut answer).await {
-            return answer;
+        loop {
+            if let Some(answer) = host.until(limit, &mut answer).await {
+                return answer;
+            }
+            if self.patience.is_some() || link.brisk_until() <= limit {
+                break;
+            }
+            limit = link.brisk_until();
         }
         // If the router itself has stalled, the node is not to blame.
         if host.now() < limit + PROMPT && !testing::has(Flaw::SlowIsHealthy) {

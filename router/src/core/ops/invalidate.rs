@@ -40,10 +40,15 @@ impl<'a> Call<'a> {
             }
         }
         let is_clients = effort.patience.is_none() && !effort.sent.get();
-        if is_clients && slot.is_relayed() && slot.spool.borrow().bytes() > RELAY_BACKLOG {
+        // An overflow would empty a node that is serving the other routers.
+        let most = RELAY_BACKLOG.min(engine.board.settings.spool_size / 4);
+        if is_clients && slot.is_relayed() && slot.spool.borrow().bytes() > most {
             return Err(Fault::CutOff);
         }
-        let ticket = recovery::owe(engine, slot, |spool| spool.add(self.key, owed));
+        let ticket = recovery::owe(engine, slot, |spool| match effort.patience {
+            Some(_) => spool.add_acknowledged(self.key, owed, engine.host.now()),
+            None => spool.add(self.key, owed),
+        });
         recovery::secured(engine, slot, ticket, is_source, effort.deadline).await.map(|()| false)
     }
 }

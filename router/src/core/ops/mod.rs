@@ -16,7 +16,7 @@ mod write;
 
 pub use call::Call;
 pub use effort::Effort;
-pub use kinds::{is_conditional, is_news};
+pub use kinds::{is_conditional, is_news, is_repeatable};
 pub use origin::Origin;
 pub use siblings::Siblings;
 pub use transparent::Leases;

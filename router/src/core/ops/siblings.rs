@@ -66,7 +66,7 @@ impl Origin<'_> {
             // A spool keeps no order between slots, and has no gutter, so it will do only for a key in one place.
             if chains.iter().all(|chain| chain.len() <= 1 && chain.iter().all(|slot| slot.outage.get().is_none())) {
                 for slot in chains.iter().flatten() {
-                    recovery::owe(engine, slot, |spool| spool.add(key, owed));
+                    recovery::owe(engine, slot, |spool| spool.add_acknowledged(key, owed, engine.host.now()));
                 }
                 return;
             }
@@ -121,7 +121,7 @@ async fn deliver(engine: &Rc<Engine>, home: &str, key: &[u8], done: &[Rc<Slot>],
     if effort.run(WRITE_GRACE, attempt).await.is_err() {
         let routes = engine.routes();
         for slot in siblings(&routes).into_iter().flatten().flat_map(|cluster| rest(&routes, cluster, key, done)) {
-            recovery::owe(engine, slot, |spool| spool.add(key, owed));
+            recovery::owe(engine, slot, |spool| spool.add_acknowledged(key, owed, engine.host.now()));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cistern_servermap::Errand;
-use cistern_servermap::timing::{CUT_OFF_AFTER, PEER_WAIT, PROBATION, PROVEN_PEER_WAIT, RELAPSE, TICK};
+use cistern_servermap::timing::{CUT_OFF_AFTER, ERRAND_LAG, PEER_WAIT, PROBATION, PROVEN_PEER_WAIT, RELAPSE, TICK};
 use tracing::warn;
 
 use super::{Unfinished, change_spool, pay};
@@ -188,9 +188,14 @@ impl Recovery<'_> {
             self.change_plea(|plea| plea.cut_off = cut_off);
         }
         let (trouble, paid) = (slot.trouble.get().unwrap_or_default(), slot.spool.borrow().is_empty());
+        let backlog = slot.spool.borrow().backlog_since(ERRAND_KEYS * 2);
         if relayed && paid {
             self.set_debt(false);
         } else if self.peers_failed && (trouble.wants_gutter || (self.healthy.is_none() && !paid)) {
+            self.set_debt(true);
+        } else if self.healthy.is_none() && !trouble.in_debt && backlog.is_some_and(|since| now >= since + ERRAND_LAG) {
+            // These deletes can no longer be refused, so the slot must not be read until it has had them.
+            testing::reached("deletes for a sibling outrun their errands");
             self.set_debt(true);
         }
     }

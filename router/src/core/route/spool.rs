@@ -73,6 +73,8 @@ struct Page {
     everything: bool,
     /// The Unix time of a delayed `flush_all` that it missed.
     flush_at: Option<u32>,
+    /// When it got its first key whose client had been answered already.
+    acknowledged: Option<Moment>,
 }
 
 impl Page {
@@ -130,6 +132,18 @@ impl Spool {
         }
     }
 
+    /// The same, for a delete whose client has had its answer.
+    pub fn add_acknowledged(&mut self, key: &[u8], owed: Owed, now: Moment) {
+        self.add(key, owed);
+        self.open.acknowledged.get_or_insert(now);
+    }
+
+    /// Since when an acknowledged delete has waited, if the spool has more than this many keys.
+    pub fn backlog_since(&self, keys: usize) -> Option<Moment> {
+        let since = self.sealed.acknowledged.filter(|_| !self.sealed.is_empty()).or(self.open.acknowledged);
+        since.filter(|_| self.sealed.keys.len() + self.open.keys.len() > keys)
+    }
+
     /// As at a node, a `flush_all` takes the place of any that was waiting for its time.
     pub fn add_flush(&mut self, at: Option<u32>, unix_time: u32) {
         let earlier = [self.sealed.flush_at, self.open.flush_at];
@@ -142,7 +156,12 @@ impl Spool {
     /// Gives up the keys, and has the node emptied instead. Hold-offs that last past `now` are kept, if they are few.
     pub fn owe_everything(&mut self, now: Moment) {
         let (sealed, open) = (std::mem::take(&mut self.sealed), std::mem::take(&mut self.open));
-        self.open = Page { keys: BTreeMap::new(), everything: true, flush_at: open.flush_at.or(sealed.flush_at) };
+        self.open = Page {
+            keys: BTreeMap::new(),
+            everything: true,
+            flush_at: open.flush_at.or(sealed.flush_at),
+            acknowledged: sealed.acknowledged.or(open.acknowledged),
+        };
         let before = std::mem::take(&mut self.bytes);
         for (key, owed) in sealed.keys.into_iter().chain(open.keys) {
             if owed.held_until > now && self.bytes < before / 2 {

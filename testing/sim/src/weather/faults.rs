@@ -8,6 +8,7 @@ use cistern_servermap::timing::{DEADLINE, LEASE_TTL};
 use futures::future::LocalBoxFuture;
 
 use super::Weather;
+use super::watch::floods;
 use crate::model::{Condition, Process, between, chance, ms, pick};
 use crate::site::{Pod, Router, Site};
 
@@ -19,6 +20,8 @@ pub struct Blame {
     pub errors: bool,
     /// Packets are lost on every router's way to one part, and the router that loses most may find itself cut off.
     pub bad_luck: bool,
+    /// What [`floods`] was when it began.
+    pub floods: u64,
     /// A router that must turn unready if the fault lasts.
     pub cut_off: Option<Rc<Router>>,
     /// On top of the time that recovery may take.
@@ -64,6 +67,7 @@ impl Fault {
             slots: Some(Vec::new()),
             errors: false,
             bad_luck: false,
+            floods: floods(site),
             cut_off: None,
             extra_time: Duration::ZERO,
         };

@@ -47,11 +47,16 @@ pub fn disorder(site: &Site) -> Option<String> {
     outage(site).or(pod).or(unprobed)
 }
 
+/// How many times a router has put a sibling's slot out of service, sooner than leave it showing old values.
+pub fn floods(site: &Site) -> u64 {
+    site.journal.total("deletes for a sibling outrun their errands")
+}
+
 /// Runs until it is dropped.
 pub async fn healthy_parts(site: &Site, blame: &Blame) {
     loop {
         site.sim.sleep(LOOK).await;
-        let Some(slots) = &blame.slots else { continue };
+        let Some(slots) = blame.slots.as_ref().filter(|_| floods(site) == blame.floods) else { continue };
         if let Some(slot) = out_of_service(site).into_iter().find(|slot| !slots.contains(slot)) {
             site.journal.fail("", format_args!("the healthy slot {slot} is out of service"));
         }
