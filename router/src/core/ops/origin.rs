@@ -208,8 +208,8 @@ impl<'a> Origin<'a> {
             return Ok(());
         }
         // The write is done, so a router that was frozen past its deadline need not fail it for that.
-        let effort = Effort::background(self.engine);
-        let effort = if self.engine.host.now() < self.engine.deadline(self.began) { self.effort() } else { effort };
+        let was_frozen = self.engine.host.now() > self.engine.deadline(self.began) + PROMPT;
+        let effort = if was_frozen { Effort::background(self.engine) } else { self.effort() };
         let chase = async |routes: &Rc<Routes>| {
             let (audience, key) = routes.address(routes.cluster_named(self.cluster), key)?;
             for cluster in audience.clusters().into_iter().filter(|_| routes.era != used.era) {
