@@ -33,6 +33,8 @@ pub enum Flaw {
     DiscardAtDrain,
     /// A delete stays in its cluster.
     LocalDeletes,
+    /// A write waits for a silent member of etcd to time out.
+    NoSpareMember,
 }
 
 #[cfg(debug_assertions)]

@@ -56,3 +56,16 @@ fn the_admin_port_shows_health_counters_samples_and_hot_keys() {
     assert_eq!(hot[0]["key"], "%FF\"<");
     assert!((4000..16_000).contains(&hot[0]["requests"].as_u64().unwrap()), "{hot}");
 }
+
+#[test]
+fn idle_connections_to_the_admin_port_make_way_for_a_probe() {
+    let admin = free_address();
+    let _node = Server::node(&["--admin", &admin.to_string()]);
+    let mut idle: Vec<_> = (0..200).map(|_| Client::connect(admin)).collect();
+    assert_eq!(fetch(admin, "/readyz").0, 200);
+    let (closed, kept) = idle.split_at_mut(200 - 23);
+    for client in closed {
+        assert_eq!(client.stream.read(&mut [0]).unwrap(), 0);
+    }
+    assert_eq!(kept[0].ask("GET /healthz HTTP/1.0\r\n"), "HTTP/1.0 200 OK");
+}

@@ -32,6 +32,8 @@ pub const TRUST: Duration = ms(900);
 pub const SETTLE: Duration = ms(1000);
 /// A router leaves a member of etcd that takes longer than this to confirm or to renew a lease.
 pub const CONFIRM_TIMEOUT: Duration = ms(700);
+/// A router with a slot in trouble connects to a second member once the first has been silent for this long.
+pub const SPARE_AFTER: Duration = ms(250);
 /// Any program leaves a member of etcd that takes longer than this over a call.
 pub const ETCD_TIMEOUT: Duration = ms(1500);
 /// A router whose word from etcd is this old asks the witnesses, which are some of its nodes.
@@ -135,6 +137,10 @@ const _: () = {
     assert!(
         sum(&[TIMEOUT, PEER_WAIT, SETTLE]) < DEADLINE.as_millis(),
         "a write must survive the loss of a machine that holds its node and a router"
+    );
+    assert!(
+        sum(&[CONFIRM_INTERVAL, SPARE_AFTER]) < TIMEOUT.as_millis(),
+        "if that machine holds a member of etcd too, the member must be in doubt by the time that the node is"
     );
     assert!(
         sum(&[SIBLING_TIMEOUT, ERRAND_LAG, TICK, CONFIRM_INTERVAL]) < STALENESS.as_millis()

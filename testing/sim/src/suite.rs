@@ -19,7 +19,7 @@ const TEETH_SEEDS: u64 = 200;
 const FAILURES_SHOWN: usize = 3;
 
 /// Each flaw, and a word of the verdict that it must bring.
-const FLAWS: [(Flaw, &str); 15] = [
+const FLAWS: [(Flaw, &str); 16] = [
     (Flaw::NoDebts, "old value"),
     (Flaw::RefusedSetsAreOwed, "recover"),
     (Flaw::NoErrands, "healthy"),
@@ -35,10 +35,11 @@ const FLAWS: [(Flaw, &str); 15] = [
     (Flaw::KeepBuffers, "memory"),
     (Flaw::DiscardAtDrain, "old value"),
     (Flaw::LocalDeletes, "old value"),
+    (Flaw::NoSpareMember, "SERVER_ERROR"),
 ];
 
 /// The branches that a run with storms, of at least the fixed seeds' number, must reach.
-const RARE: [&str; 23] = [
+const RARE: [&str; 24] = [
     "a copy is overtaken",
     "a delete does not wait for a slow sibling",
     "a node is too slow",
@@ -56,6 +57,7 @@ const RARE: [&str; 23] = [
     "a router finds etcd wiped",
     "a router finds that it is the fault",
     "a router is isolated",
+    "a router turns to a spare member of etcd",
     "a router's own stall is not held against a node",
     "a spool overflows",
     "a stalled client is closed to free memory",

@@ -3,6 +3,7 @@
 mod digest;
 mod peers;
 mod session;
+mod spare;
 mod standalone;
 
 pub use session::follow;

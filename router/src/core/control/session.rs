@@ -13,6 +13,7 @@ use futures::future::{Either, select};
 use tracing::{info, warn};
 
 use super::digest::Digest;
+use super::spare::Spare;
 use crate::core::state::{Board, Stage};
 use crate::host::{Host, Moment};
 use crate::testing;
@@ -20,6 +21,7 @@ use crate::testing;
 struct Session<'a, M> {
     host: &'a Rc<dyn Host>,
     mirror: Mirror<M>,
+    spare: &'a Spare,
 }
 
 /// Runs until the router has stopped. `connect` gives the next member of etcd in turn.
@@ -30,16 +32,34 @@ pub async fn follow<M: Member>(
     mut connect: impl AsyncFnMut() -> Result<Mirror<M>, Error>,
 ) {
     let (mut digest, mut last_error) = (Digest::new(board, name), String::new());
+    let mut next = None;
     while board.world().stage != Stage::Stopped {
-        let started = host.now();
-        let session = async {
-            let mut session = Session { host, mirror: connect().await? };
-            let lease = session.join(&mut digest).await?;
-            info!(incarnation = %board.incarnation, "following etcd");
-            last_error.clear();
-            session.run(&mut digest, lease).await
+        let (started, mirror) = match next.take() {
+            Some(attempt) => attempt,
+            None => (host.now(), Box::pin(connect()).await),
         };
-        let Err(error) = session.await else { return };
+        let spare = Spare::default();
+        let error = {
+            let session = Box::pin(async {
+                let mut session = Session { host, mirror: mirror?, spare: &spare };
+                let lease = session.join(&mut digest).await?;
+                info!(incarnation = %board.incarnation, "following etcd");
+                last_error.clear();
+                session.run(&mut digest, lease).await
+            });
+            let successor = pin!(spare.connect(board, host, &mut connect));
+            let (error, mirror) = match select(session, successor).await {
+                Either::Left((Ok(()), _)) => return,
+                Either::Left((Err(error), _)) if spare.begun.get().is_none() => (error, None),
+                Either::Left((Err(error), successor)) => {
+                    spare.wanted.set(true);
+                    (error, Some(successor.await))
+                }
+                Either::Right((mirror, _)) => (Error::Timeout, Some(mirror)),
+            };
+            next = spare.begun.get().zip(mirror);
+            error
+        };
         if error.to_string() != last_error {
             warn!(%error, "cannot follow etcd; serving from the last map");
             last_error = error.to_string();
@@ -47,7 +67,7 @@ pub async fn follow<M: Member>(
         board.trust.etcd_failed.extend_to(started);
         board.update(|world| world.following = false);
         // A member that was silent has cost time enough.
-        if !matches!(error, Error::Timeout) {
+        if !matches!(error, Error::Timeout) && next.is_none() {
             host.sleep(TICK * 2).await;
         }
     }
@@ -86,10 +106,12 @@ impl<M: Member> Session<'_, M> {
         loop {
             let now = host.now();
             if now >= renew_at {
+                self.note_call();
                 host.within(CONFIRM_TIMEOUT, self.mirror.renew(&lease)).await.ok_or(Error::Timeout)??;
                 reads = self.reads(board);
             }
             if now >= confirm_at {
+                self.note_call();
                 host.within(CONFIRM_TIMEOUT, self.mirror.confirm()).await.ok_or(Error::Timeout)??;
                 digest.note_confirmation(now);
             }
@@ -120,6 +142,7 @@ impl<M: Member> Session<'_, M> {
             }
 
             let stopped = board.world().stage == Stage::Stopped;
+            self.note_call();
             if self.write_one_debt(board).await? {
                 continue;
             }
@@ -133,12 +156,17 @@ impl<M: Member> Session<'_, M> {
                 self.mirror.announce(board.incarnation, &presence, &lease).await?;
                 continue;
             }
+            self.spare.asked.set(None);
             let wake = if digest.errands_at > now { confirm_at.min(digest.errands_at) } else { confirm_at };
             let (watched, called) = (pin!(self.mirror.next()), pin!(board.attention.notified()));
             if let Some(Either::Left((Err(error), _))) = host.until(wake, select(watched, called)).await {
                 return Err(error);
             }
         }
+    }
+
+    fn note_call(&self) {
+        self.spare.asked.set(Some(self.host.now()));
     }
 
     /// Extends some trust, and wakes the requests that may have been waiting for it.

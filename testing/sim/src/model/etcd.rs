@@ -29,6 +29,10 @@ pub struct Etcd {
     run: Cell<u64>,
     stopped: Cell<u32>,
     leaderless: Cell<u32>,
+    /// Counts the members that have frozen. A session gets no answer once the one that it began with has.
+    frozen: Cell<u64>,
+    /// What a name lookup, TLS and the password check add to a new session.
+    pub handshake: Cell<Duration>,
     /// The processes whose watches are late, and by how much.
     pub lags: RefCell<Vec<(String, Duration)>>,
 }
@@ -45,6 +49,7 @@ pub struct Session {
     etcd: Rc<Etcd>,
     client: Rc<Process>,
     run: u64,
+    member: u64,
     watch: Option<Rc<Watch>>,
     /// When the first update arrives, once it has been sent.
     arrival: Option<Duration>,
@@ -52,11 +57,11 @@ pub struct Session {
 
 impl Etcd {
     pub fn start(network: &Rc<Network>) -> Rc<Self> {
-        let (process, (data, watches, run, stopped, leaderless, lags)) =
-            (network.sim.process("etcd"), Default::default());
-        let etcd = Rc::new(Self { process, network: network.clone(), data, watches, run, stopped, leaderless, lags });
+        let (data, watches, run, stopped, leaderless, frozen, handshake, lags) = Default::default();
+        let (process, network) = (network.sim.process("etcd"), network.clone());
+        let etcd = Rc::new(Self { process, network, data, watches, run, stopped, leaderless, frozen, handshake, lags });
         let expiring = etcd.clone();
-        network.sim.spawn(&etcd.process, async move {
+        etcd.network.sim.spawn(&etcd.process, async move {
             loop {
                 expiring.network.sim.sleep(EXPIRY_CHECK).await;
                 expiring.expire_leases();
@@ -66,7 +71,13 @@ impl Etcd {
     }
 
     pub fn session(self: &Rc<Self>, client: &Rc<Process>) -> Session {
-        Session { etcd: self.clone(), client: client.clone(), run: self.run.get(), watch: None, arrival: None }
+        let (run, member) = (self.run.get(), self.frozen.get());
+        Session { etcd: self.clone(), client: client.clone(), run, member, watch: None, arrival: None }
+    }
+
+    /// Freezes a follower that every client happens to be using. The other members take new sessions.
+    pub fn freeze_member(&self) {
+        self.frozen.update(|count| count + 1);
     }
 
     pub fn keys_under(&self, prefix: &str) -> Vec<String> {
@@ -133,11 +144,19 @@ fn closed() -> Error {
 }
 
 impl Session {
+    /// Never returns if the session's member is frozen.
+    async fn reach_member(&self) {
+        if self.member != self.etcd.frozen.get() {
+            std::future::pending::<()>().await;
+        }
+    }
+
     /// Once a request is on its way, it takes effect whether or not its caller is still waiting.
     async fn call<T: 'static>(&self, effect: impl FnOnce(&Etcd) -> Result<T, Error> + 'static) -> Result<T, Error> {
         let (etcd, client, run, (answer, answered)) =
             (self.etcd.clone(), self.client.clone(), self.run, oneshot::channel());
         let network = &self.etcd.network;
+        self.reach_member().await;
         while network.latency(&client, &etcd.process).is_none() {
             network.carry(&client, &etcd.process).await.map_err(|_| closed())?;
         }
@@ -170,6 +189,7 @@ impl Member for Session {
             changed: Notify::new(),
         };
         let watch = self.watch.insert(Rc::new(watch)).clone();
+        self.sleep(self.etcd.handshake.get()).await;
         self.call(move |etcd| {
             etcd.watches.borrow_mut().push(Rc::downgrade(&watch));
             let data = etcd.data.borrow();
@@ -181,6 +201,7 @@ impl Member for Session {
     async fn next(&mut self) -> Result<Update, Error> {
         let (watch, network) = (self.watch.as_ref().ok_or(Error::WatchEnded)?, &self.etcd.network);
         while self.etcd.run.get() == self.run {
+            self.reach_member().await;
             let (first, now) = (watch.updates.borrow().front().map(|(sent, _)| *sent), network.sim.now());
             match (first, self.arrival) {
                 (None, _) => watch.changed.notified().await,

@@ -268,7 +268,13 @@ impl Fault {
         }
         self.halt_router(router, false);
         self.freeze(pod.process.borrow().clone());
-        "fault: a machine with a router and a node freezes"
+        if chance(40) {
+            return "fault: a machine with a router and a node freezes";
+        }
+        self.site.etcd.freeze_member();
+        self.site.etcd.handshake.set(between(20..200));
+        self.then(|site| site.etcd.handshake.set(Duration::ZERO));
+        "fault: a machine with a router, a node and a member of etcd freezes"
     }
 
     /// Two faults under which an invalidated value must still stay gone.
