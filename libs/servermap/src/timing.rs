@@ -32,7 +32,7 @@ pub const TRUST: Duration = ms(900);
 pub const SETTLE: Duration = ms(1000);
 /// A router leaves a member of etcd that takes longer than this to confirm or to renew a lease.
 pub const CONFIRM_TIMEOUT: Duration = ms(700);
-/// A router with a slot in trouble connects to a second member once the first has been silent for this long.
+/// A router that needs etcd connects to a second member once the first has been silent for this long.
 pub const SPARE_AFTER: Duration = ms(250);
 /// Any program leaves a member of etcd that takes longer than this over a call.
 pub const ETCD_TIMEOUT: Duration = ms(1500);
@@ -87,6 +87,8 @@ pub const PROBATION: [Duration; 2] = [ms(500), ms(4000)];
 pub const RELAPSE: Duration = ms(5000);
 /// The operator keeps a slot down for at least this long, since its rank and contents may change when it comes up.
 pub const LEAST_DOWN: Duration = ms(1200);
+/// Emptying a node closes its links. Keys move to it only this long afterwards, when no errand is left to remove them.
+pub const RELINK: Duration = ms(500);
 
 // Deletes in the region's other clusters.
 
@@ -147,6 +149,7 @@ const _: () = {
             && PEER_WAIT.as_millis() <= ERRAND_LAG.as_millis(),
         "a delete must reach a sibling's node, or put it out of service, within the promise"
     );
+    assert!(sum(&[RECONNECT[0], TICK, PEER_WAIT]) < RELINK.as_millis(), "no key may move over a link that is closed");
     assert!(PEER_WAIT.as_millis() < REST.as_millis(), "the peers must have judged a slow node before it is retried");
     assert!(
         sum(&[TIMEOUT, TIMEOUT, RECONNECT[1], LEAST_DOWN, PROBATION[0]]) < RECOVERY.as_millis(),

@@ -143,3 +143,13 @@ fn a_region_can_keep_deletes_in_their_cluster_and_routers_get_new_flags_only_whe
         (true, "--deadline=1s --disable-errands".into())
     );
 }
+
+#[test]
+fn keys_move_to_emptied_nodes_only_when_the_routers_have_had_time_to_reconnect() {
+    let mut scene = two_clusters();
+    scene.spec().fenced = vec![0, 1];
+    states_until(&mut scene, Drained);
+    scene.spec().fenced = vec![];
+    states_until(&mut scene, Returning);
+    assert_eq!(scene.until(|scene| scene.cluster("a").service == Some(Warming)), 0.5);
+}

@@ -173,11 +173,16 @@ impl Engine {
             || (self.wait_until(verdict(), || trusted() || self.world.borrow().isolated).await && trusted())
     }
 
-    pub(super) async fn pass_gate(&self, gate: &Gate) {
-        if !gate.open.get() && !testing::has(Flaw::NoGate) {
+    /// Only a fault keeps a gate shut for long, and a request that is short of time then goes on before its deadline.
+    pub(super) async fn pass_gate(&self, gate: &Gate, deadline: Moment) {
+        // A later map may have brought a gate of its own, and only that one is opened with the world.
+        let is_open = || gate.open.get() || self.world.borrow().floor >= gate.epoch;
+        if !is_open() && !testing::has(Flaw::NoGate) {
             testing::reached("a request waits for every router to know that its key moves");
-            self.wait_until(gate.opens_by, || gate.open.get()).await;
-            gate.open.set(true);
+            let now = self.host.now();
+            let spare = (deadline - now).saturating_sub(self.board.settings.timeout);
+            let opened = self.wait_until(gate.opens_by.min(now + spare), is_open).await;
+            gate.open.set(opened || self.host.now() >= gate.opens_by);
         }
     }
 

@@ -9,6 +9,7 @@
 use std::time::Duration;
 
 use cistern_crds::{FrontendCluster, FrontendClusterStatus, Membership, Service, Slot, SlotState};
+use cistern_servermap::timing::RELINK;
 use kube::ResourceExt;
 
 use crate::decide::conditions::Why;
@@ -120,6 +121,7 @@ pub(super) fn advance(
             (Service::Returning, sibling)
         }
         Some(Service::Drained | Service::Recalling | Service::Emptying) => return,
+        Some(Service::Returning) if age(observed.now, status.since.as_ref()) < RELINK => return,
         Some(Service::Returning) if usable && source == sibling => (Service::Warming, sibling),
         Some(Service::Returning) => (Service::Linked, sibling),
     };

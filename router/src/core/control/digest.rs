@@ -154,6 +154,11 @@ impl<'a> Digest<'a> {
         open.filter_map(|plea| Some(plea.written? + plea.patience)).min().unwrap_or(Moment::NEVER)
     }
 
+    /// When an outage will next have settled by its age, if ever.
+    pub fn next_settling(&self, now: Moment) -> Moment {
+        self.learned.values().map(|learned| *learned + SETTLE).filter(|due| *due > now).min().unwrap_or(Moment::NEVER)
+    }
+
     /// What this router's record should say. `written` is what it says now.
     pub fn presence(&self, seen: i64, reads: Option<Reads>, written: Option<&Presence>, now: Moment) -> Presence {
         let (board, world) = (self.board, self.board.world());

@@ -158,6 +158,7 @@ impl<M: Member> Session<'_, M> {
             }
             self.spare.asked.set(None);
             let wake = if digest.errands_at > now { confirm_at.min(digest.errands_at) } else { confirm_at };
+            let wake = wake.min(digest.next_settling(now));
             let (watched, called) = (pin!(self.mirror.next()), pin!(board.attention.notified()));
             if let Some(Either::Left((Err(error), _))) = host.until(wake, select(watched, called)).await {
                 return Err(error);

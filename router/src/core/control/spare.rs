@@ -1,10 +1,11 @@
-//! A second connection to etcd, for when a write waits on a member that has gone silent.
+//! A second connection to etcd, for when a member goes silent and the router has a write to record or a map to fetch.
 //!
 //! A machine that fails can take a node and a member of etcd with it. Waiting for that member's time-out, and only then
 //! connecting to the next, would leave the write too little of its deadline.
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use cistern_servermap::etcd::Error;
 use cistern_servermap::timing::{SPARE_AFTER, TICK};
@@ -33,14 +34,18 @@ impl Spare {
         host: &Rc<dyn Host>,
         connect: &mut impl AsyncFnMut() -> Result<C, Error>,
     ) -> Result<C, Error> {
-        // Connecting costs etcd a password check, so a router with nothing to record does not add to a stall.
-        let is_needed = || !board.reports.lock().pleas.is_empty() || !board.ledger.slots().is_empty();
+        // Connecting costs etcd a password check, so a router that can do without it does not add to a stall.
+        let is_needed = || {
+            board.trust.behind.load(SeqCst)
+                || !board.reports.lock().pleas.is_empty()
+                || !board.ledger.slots().is_empty()
+        };
         let mut tried = None;
         loop {
             let (asked, now) = (self.asked.get(), host.now());
             let due = asked.unwrap_or(now) + SPARE_AFTER;
             if now < due || asked == tried || !is_needed() || testing::has(Flaw::NoSpareMember) {
-                host.sleep_until(due.max(now + TICK)).await;
+                host.sleep_until(due.max(now + TICK / 5)).await;
                 continue;
             }
             self.begun.set(Some(now));

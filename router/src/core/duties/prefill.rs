@@ -66,7 +66,7 @@ pub async fn run(engine: Rc<Engine>) {
 async fn carry_out(engine: Rc<Engine>, job: u64, orders: Vec<Order>) {
     // Until then, a router could store a key at its old owner after the list has passed it.
     let gate = engine.routes().gate.clone();
-    engine.pass_gate(&gate).await;
+    engine.pass_gate(&gate, Moment::NEVER).await;
     for order in orders {
         order.carry_out(&engine).await;
     }

@@ -55,7 +55,7 @@ impl<'a> Call<'a> {
         asked: Option<&Get>,
     ) -> Option<Reply> {
         if path.is_copying() {
-            self.engine().pass_gate(&self.routes.gate).await;
+            self.engine().pass_gate(&self.routes.gate, self.effort.deadline).await;
         }
         let primary = share.primary();
         let mut places = ArrayVec::<_, 5>::new();

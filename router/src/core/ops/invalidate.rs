@@ -7,6 +7,7 @@ use cistern_protocol::Fault;
 use super::Call;
 use crate::core::recovery;
 use crate::core::route::{Owed, Slot};
+use crate::host::Moment;
 
 /// A router that is cut off from a node refuses its writes once this many bytes of them wait for its peers.
 const RELAY_BACKLOG: usize = 128 << 10;
@@ -35,7 +36,12 @@ impl<'a> Call<'a> {
         if let Some(link) = slot.reachable() {
             let now = engine.host.now();
             let sent = recovery::invalidate(&link, engine.terms(self.routes, effort.deadline), self.key, owed.at(now));
-            if let Ok(existed) = effort.heed(effort.await_answer(&link, sent).await).await {
+            // A debt stands in for the answer at no cost, so a node that is owed one may not use up the deadline.
+            let in_debt = slot.trouble.get().is_some_and(|trouble| trouble.in_debt);
+            let limit = if in_debt { now + (effort.deadline - now) / 3 } else { Moment::NEVER };
+            if let Some(answer) = engine.host.until(limit, effort.await_answer(&link, sent)).await
+                && let Ok(existed) = effort.heed(answer).await
+            {
                 return Ok(existed);
             }
         }

@@ -108,6 +108,11 @@ impl Site {
         ))
     }
 
+    /// Whether etcd still lists a router that has died.
+    pub fn lists_dead_routers(&self) -> bool {
+        self.etcd.keys_under(&format!("/cistern/v1/{NAMESPACE}/live/routers/")).len() > self.routers.borrow().len()
+    }
+
     /// The slots that etcd has an outage for, as `POOL/NUMBER.GENERATION`.
     pub fn outages(&self) -> Vec<String> {
         self.etcd.keys_under(&format!("/cistern/v1/{NAMESPACE}/live/outages/"))

@@ -40,7 +40,8 @@ struct Operator {
     process: Rc<Process>,
     changed: Notify,
     /// By pod. `None` until its first probe has ended.
-    health: RefCell<BTreeMap<String, Option<Health>>>,
+    /// Each pod's, by its name and address.
+    health: RefCell<BTreeMap<(String, String), Option<Health>>>,
     /// Each with whether it is done.
     chores: RefCell<BTreeMap<Chore, Rc<Cell<bool>>>>,
     view: RefCell<Option<EtcdView>>,
@@ -98,12 +99,14 @@ impl Operator {
         let pods: BTreeMap<_, _> =
             site.pods.borrow().iter().map(|(name, pod)| (name.clone(), pod.view.borrow().clone())).collect();
         let health = &mut *self.health.borrow_mut();
-        health.retain(|name, _| pods.contains_key(name));
-        for (name, address) in pods.iter().filter_map(|(name, pod)| Some((name, pod.address?))) {
-            if !health.contains_key(name) {
-                health.insert(name.clone(), None);
-                site.sim.spawn(&self.process, self.clone().probe(name.clone(), address.to_string()));
-            }
+        let targets = pods.iter().filter_map(|(name, pod)| Some((name.clone(), pod.address?.to_string())));
+        let targets = Vec::from_iter(targets);
+        health.retain(|target, _| targets.contains(target));
+        for target in targets {
+            health.entry(target).or_insert_with_key(|target| {
+                site.sim.spawn(&self.process, self.clone().probe(target.clone()));
+                None
+            });
         }
         let routers = site.routers.borrow();
         let ready: Vec<_> = routers.iter().filter(|router| router.unready().is_none()).collect();
@@ -125,7 +128,7 @@ impl Operator {
             now: self.date(),
             default_image: site.image.borrow().clone(),
             one_machine: true,
-            health: health.iter().filter_map(|(name, health)| Some((name.clone(), (*health)?))).collect(),
+            health: health.iter().filter_map(|((name, _), health)| Some((name.clone(), (*health)?))).collect(),
             rollouts: site.resources.borrow().clusters.iter().map(rollout).collect(),
             ready_routers: ready.iter().map(|router| router.name.clone()).collect(),
             etcd: self.view.borrow().as_ref().map(aged),
@@ -180,14 +183,14 @@ impl Operator {
         site.resources.replace(resources);
     }
 
-    async fn probe(self: Rc<Self>, pod: String, address: String) {
+    async fn probe(self: Rc<Self>, target: (String, String)) {
         let (sim, mut health, mut connection) = (&self.site.sim, Health::default(), None);
         loop {
             let (before, asked) = (health, sim.now());
             let probe = async {
                 let mut socket = match connection.take() {
                     Some(socket) => socket,
-                    None => self.site.network.connect(&self.process, &address).await?,
+                    None => self.site.network.connect(&self.process, &target.1).await?,
                 };
                 let probe = Probe::parse(&ask(&mut socket, Probe::REQUEST).await?).ok_or(io::ErrorKind::InvalidData)?;
                 Ok::<_, io::Error>((probe, socket))
@@ -199,7 +202,7 @@ impl Operator {
                 }
                 failure => health.failed(failure.is_some()),
             };
-            match self.health.borrow_mut().get_mut(&pod) {
+            match self.health.borrow_mut().get_mut(&target) {
                 Some(shown) => *shown = Some(health),
                 None => return,
             }

@@ -168,6 +168,8 @@ impl Weather {
         })
         .await;
         watch::recovery(site, || AFTER_A_STORM).await;
+        // Several dead routers outvote a living one until their leases end, so the next fault would not be alone.
+        site.poll_until(|| !site.lists_dead_routers()).await;
         self.clients.renew_keys();
         self.clear_excuses();
         self.await_changes().await;
