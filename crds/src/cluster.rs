@@ -164,7 +164,7 @@ pub enum Service {
     Warming,
     // The Service leads to the sibling's routers.
     Drained,
-    // The Service leads to its own routers again, which still use the sibling's pools.
+    // The Service leads to its own routers, which use the sibling's pools.
     Recalling,
     // The sibling's routers send its clients back, and its nodes are emptied.
     Emptying,

@@ -77,7 +77,7 @@ pub const RECONNECT: [Duration; 2] = [ms(50), ms(400)];
 pub const REST: Duration = ms(500);
 /// How long a router waits for a peer to run its errand before it records a debt.
 pub const PEER_WAIT: Duration = ms(150);
-/// The same, once a peer has run one. The node is then known to be healthy, and a debt would take it out of service.
+/// The same, once a peer has run one for a slot with no outage. A debt would take that healthy node out of service.
 pub const PROVEN_PEER_WAIT: Duration = ms(700);
 /// A router that has needed its peers for this long is the fault, and turns unready.
 pub const CUT_OFF_AFTER: Duration = ms(1000);

@@ -28,7 +28,7 @@ fn an_outage_sends_clients_to_the_sibling_and_the_cluster_comes_back_emptied_and
     scene.run(30);
     assert_eq!(scene.cluster("a").service, Some(Serving));
     scene.spec().fenced = vec![0, 1];
-    assert_eq!(states_until(&mut scene, Drained), [Serving, Linked, Drained]);
+    assert_eq!(states_until(&mut scene, Drained), [Serving, Linked, Returning, Recalling, Drained]);
     assert_eq!(scene.map().cluster("b").unwrap().guests, ["a"]);
 
     scene.spec().fenced = vec![0];
@@ -112,6 +112,19 @@ fn a_drain_that_waits_for_the_routers_does_not_blame_the_sibling() {
     scene.resources.clusters[0].spec.drained = true;
     scene.run(5);
     assert_eq!(Scene::why(&scene.cluster("a").conditions, "InService").0, "OwnPools");
+}
+
+#[test]
+fn a_service_leads_to_the_sibling_only_once_every_router_uses_that_clusters_pools() {
+    let mut scene = two_clusters();
+    scene.resources.clusters[0].spec.drained = true;
+    states_until(&mut scene, Recalling);
+    scene.etcd().current = false;
+    scene.run(10);
+    assert_eq!(scene.cluster("a").service, Some(Recalling));
+    assert_eq!(Scene::why(&scene.cluster("a").conditions, "InService").0, "Leaving");
+    scene.etcd().current = true;
+    assert_eq!(states_until(&mut scene, Drained), [Recalling, Drained]);
 }
 
 #[test]

@@ -34,11 +34,12 @@ pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, cluster: &Fro
 
     let (unready, absence) =
         (unready(resources, cluster, &status, observed), service::explain(resources, cluster, &status, observed));
+    let is_leaving = service::is_leaving(resources, cluster, &status, observed);
     let mut conditions =
         Conditions { list: &mut status.conditions, generation: cluster.metadata.generation, now: observed.now };
     conditions.unless("Ready", unready, ("Serving", "The routers and all pools are ready.".into()));
     let own = matches!(status.service, Some(Service::Serving | Service::Linked | Service::Warming));
-    conditions.set("InService", own, absence);
+    conditions.set("InService", own || is_leaving, absence);
     status
 }
 

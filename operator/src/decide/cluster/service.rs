@@ -1,9 +1,8 @@
 //! Warm-up, and leaving and returning to service. Both move a cluster's keys between it and a sibling.
 //!
 //! ```text
-//! Serving ⇄ Linked → Drained → Recalling → Emptying → Returning
-//!             ⇅                                           │
-//!          Warming ←──────────────────────────────────────┘
+//! leaving:    Serving → Linked → Returning → Recalling → Drained
+//! returning:  Drained → Recalling → Emptying → Returning → Warming → Linked → Serving
 //! ```
 
 use std::time::Duration;
@@ -106,7 +105,9 @@ pub(super) fn advance(
             None => return,
             to => (Service::Linked, to),
         },
-        Some(Service::Linked) if usable && host == sibling => (Service::Drained, sibling),
+        // A step at a time, so that if etcd fails midway, no router reads a pool that another has stopped writing to.
+        Some(Service::Linked) if usable && host == sibling => (Service::Returning, sibling),
+        Some(Service::Returning) if usable && host == sibling => (Service::Recalling, sibling),
         Some(Service::Linked) if usable && source == sibling => (Service::Warming, sibling),
         Some(Service::Linked) => (Service::Serving, None),
         Some(Service::Warming) if usable && source == sibling && host.is_none() => return,
@@ -148,9 +149,24 @@ fn announce(round: &mut Round<'_>, cluster: &FrontendCluster, from: Option<Servi
             "Emptying",
             "Returning to service. Its nodes missed invalidations, so they are emptied.".into(),
         ),
-        (Some(Service::Returning), _) => round.tell(cluster, "InService", "Back in service.".into()),
+        (Some(Service::Returning), Service::Warming | Service::Linked) => {
+            round.tell(cluster, "InService", "Back in service.".into())
+        }
         _ => return,
     };
+}
+
+/// Whether the cluster is on its way out of service, with its Service still leading to its own routers.
+pub(super) fn is_leaving(
+    resources: &Resources,
+    cluster: &FrontendCluster,
+    status: &FrontendClusterStatus,
+    observed: &Observed,
+) -> bool {
+    let sibling = status.sibling.as_deref().and_then(|name| resources.active_cluster(name));
+    matches!(status.service, Some(Service::Returning | Service::Recalling))
+        && (cluster.spec.drained || has_outage(resources, cluster, observed))
+        && sibling.is_some_and(|sibling| is_serving(resources, sibling))
 }
 
 /// The reason and message of the `InService` condition.
@@ -172,6 +188,9 @@ pub(super) fn explain(
                 "The cluster should be out of service, but no healthy sibling in the region can take its clients."
                     .into(),
             )
+        }
+        Some(_) if is_leaving(resources, cluster, status, observed) => {
+            ("Leaving", format!("The Service will lead to {sibling} once every router uses that cluster's pools."))
         }
         Some(Service::Serving | Service::Linked) => ("OwnPools", "The cluster's own pools serve its clients.".into()),
         Some(Service::Warming) => {

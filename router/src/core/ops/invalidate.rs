@@ -55,6 +55,12 @@ impl<'a> Call<'a> {
             Some(_) => spool.add_acknowledged(self.key, owed, engine.host.now()),
             None => spool.add(self.key, owed),
         });
-        recovery::secured(engine, slot, ticket, is_source, effort.deadline).await.map(|()| false)
+        let secured = recovery::secured(engine, slot, ticket, is_source, effort.deadline);
+        // The spool may be on its way over a link that has come back and is too slow, with no debt to cover it.
+        let secured = match slot.link().filter(|_| effort.patience.is_none()) {
+            Some(link) => effort.await_answer(&link, secured).await,
+            None => secured.await,
+        };
+        secured.map(|()| false)
     }
 }

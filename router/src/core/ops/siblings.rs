@@ -118,10 +118,17 @@ async fn deliver(engine: &Rc<Engine>, home: &str, key: &[u8], done: &[Rc<Slot>],
         };
         join_all(siblings(routes).into_iter().flatten().map(tell)).await;
     };
-    if effort.run(WRITE_GRACE, attempt).await.is_err() {
+    let spool = || {
         let routes = engine.routes();
         for slot in siblings(&routes).into_iter().flatten().flat_map(|cluster| rest(&routes, cluster, key, done)) {
             recovery::owe(engine, slot, |spool| spool.add_acknowledged(key, owed, engine.host.now()));
         }
+    };
+    // The client has its answer, so if trust in the map has ended since, the delete cannot wait for it to return.
+    if !engine.trusts_map(engine.host.now()) {
+        spool();
+    }
+    if effort.run(WRITE_GRACE, attempt).await.is_err() {
+        spool();
     }
 }

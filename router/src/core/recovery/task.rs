@@ -166,7 +166,7 @@ impl Recovery<'_> {
             flushes: instalment.flushes.clone(),
             keys: instalment.keys.clone(),
         };
-        let patience = if slot.is_relayed() { PROVEN_PEER_WAIT } else { PEER_WAIT };
+        let patience = if slot.is_relayed() && slot.outage.get().is_none() { PROVEN_PEER_WAIT } else { PEER_WAIT };
         self.change_plea(|plea| (plea.errand, plea.patience) = (Some((now, errand)), patience));
         self.errand = Some(instalment);
         patience

@@ -89,6 +89,11 @@ impl Slot {
         (self.rank.get(), self.id.number)
     }
 
+    /// The link, in whatever state.
+    pub fn link(&self) -> Option<Rc<Link>> {
+        self.link.borrow().clone()
+    }
+
     /// The link, if a request on it has a chance.
     #[inline]
     pub fn reachable(&self) -> Option<Rc<Link>> {

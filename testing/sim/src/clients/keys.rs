@@ -115,7 +115,12 @@ impl Clients {
             if before != now && before == Some(Service::Serving) {
                 keys.renew_owned(&self.site, cluster);
             }
-            if before != now && matches!(now, Some(Service::Linked | Service::Drained)) {
+            let leaves = matches!(
+                (before, now),
+                (Some(Service::Linked), Some(Service::Returning))
+                    | (Some(Service::Returning), Some(Service::Recalling))
+            );
+            if leaves || (before != now && matches!(now, Some(Service::Linked | Service::Drained))) {
                 self.excuses.changeover.extend_to(self.site.sim.now() + CHANGEOVER);
             }
             keys.owned.entry(cluster).and_modify(|(_, service)| *service = now);
