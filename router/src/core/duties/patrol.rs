@@ -3,8 +3,12 @@
 //! That brings the witnesses the news, tells the operator whether a node that it cannot reach is alive, and lets a
 //! router that can reach no node find out before it is given clients.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
+
+use cistern_servermap::SlotId;
 
 use crate::core::engine::Engine;
 use crate::core::recovery;
@@ -17,6 +21,8 @@ const IN_DOUBT: Duration = Duration::from_millis(250);
 
 pub async fn run(engine: Rc<Engine>) {
     let (mut told, mut doubts, mut round_at) = ((0, 0), Vec::new(), Moment::default());
+    // Without errands there are no rounds and no recovery, so a node that has missed the news is pinged until it answers.
+    let missed = Rc::<RefCell<BTreeSet<SlotId>>>::default();
     loop {
         let (world, routes, now) = (engine.world(), engine.routes(), engine.host.now());
         let mut slots: Vec<Rc<Slot>> = world.doubts.iter().filter_map(|id| engine.slot(id)).collect();
@@ -29,10 +35,11 @@ pub async fn run(engine: Rc<Engine>) {
                 (0..routes.clusters.len()).filter(visited).flat_map(|at| &routes.clusters[at].witnesses).cloned(),
             );
         }
-        slots.into_iter().for_each(|slot| engine.host.spawn(Box::pin(ping(engine.clone(), slot))));
         if now >= round_at {
             round_at = now + AT_REST;
+            slots.extend(missed.take().iter().filter_map(|id| engine.slot(id)));
         }
+        slots.into_iter().for_each(|slot| engine.host.spawn(Box::pin(ping(engine.clone(), slot, missed.clone()))));
         if world.following {
             told = (world.origin, world.news);
         }
@@ -49,13 +56,15 @@ pub async fn run(engine: Rc<Engine>) {
     }
 }
 
-async fn ping(engine: Rc<Engine>, slot: Rc<Slot>) {
+async fn ping(engine: Rc<Engine>, slot: Rc<Slot>, missed: Rc<RefCell<BTreeSet<SlotId>>>) {
     let answered = match slot.reachable() {
         Some(link) => link.call(engine.open_terms(), Command::Ping, false).await.is_ok(),
         None => false,
     };
     if !answered && engine.board.settings.errands {
         recovery::check(&engine, &slot);
+    } else if !answered {
+        missed.borrow_mut().insert(slot.id.clone());
     }
     if engine.world().doubts.contains(&slot.id) {
         engine.board.report(|reports| match answered {

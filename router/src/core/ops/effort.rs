@@ -113,9 +113,15 @@ impl<'a> Effort<'a> {
     /// Waits for a node's answer for as long as leaves time to fail over. A link sees to that for a request's first step,
     /// but a node that is slow can use up the deadline over several.
     pub async fn await_answer<T>(&self, link: &Link, answer: impl Future<Output = T>) -> T {
+        self.await_leaving(Duration::ZERO, link, answer).await
+    }
+
+    /// The same, where failing over takes `extra` time.
+    pub async fn await_leaving<T>(&self, extra: Duration, link: &Link, answer: impl Future<Output = T>) -> T {
         let (host, timeout) = (&self.engine.host, self.engine.board.settings.timeout);
         let now = host.now();
-        let mut limit = now + self.patience.unwrap_or((self.deadline - now).saturating_sub(timeout).max(timeout / 4));
+        let mut limit =
+            now + self.patience.unwrap_or((self.deadline - now).saturating_sub(timeout + extra).max(timeout / 4));
         let mut answer = pin!(answer);
         loop {
             if let Some(answer) = host.until(limit, &mut answer).await {

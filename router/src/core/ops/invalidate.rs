@@ -1,8 +1,10 @@
 //! Removes a key from the slots of its chain, from the top, and from their gutters.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use cistern_protocol::Fault;
+use cistern_servermap::timing::{PEER_WAIT, PROVEN_PEER_WAIT};
 
 use super::Call;
 use crate::core::recovery;
@@ -33,13 +35,15 @@ impl<'a> Call<'a> {
     /// `is_source` for others, it then waits until no router can be copying from it.
     pub(super) async fn invalidate(&self, slot: &Rc<Slot>, owed: Owed, is_source: bool) -> Result<bool, Fault> {
         let (engine, effort) = (self.engine(), self.effort);
+        // Peers that have run an errand for the slot get longer for the next.
+        let extra = || if slot.is_relayed() { PROVEN_PEER_WAIT - PEER_WAIT } else { Duration::ZERO };
         if let Some(link) = slot.reachable() {
             let now = engine.host.now();
             let sent = recovery::invalidate(&link, engine.terms(self.routes, effort.deadline), self.key, owed.at(now));
             // A debt stands in for the answer at no cost, so a node that is owed one may not use up the deadline.
             let in_debt = slot.trouble.get().is_some_and(|trouble| trouble.in_debt);
             let limit = if in_debt { now + (effort.deadline - now) / 3 } else { Moment::NEVER };
-            if let Some(answer) = engine.host.until(limit, effort.await_answer(&link, sent)).await
+            if let Some(answer) = engine.host.until(limit, effort.await_leaving(extra(), &link, sent)).await
                 && let Ok(existed) = effort.heed(answer).await
             {
                 return Ok(existed);
@@ -58,7 +62,7 @@ impl<'a> Call<'a> {
         let secured = recovery::secured(engine, slot, ticket, is_source, effort.deadline);
         // The spool may be on its way over a link that has come back and is too slow, with no debt to cover it.
         let secured = match slot.link().filter(|_| effort.patience.is_none()) {
-            Some(link) => effort.await_answer(&link, secured).await,
+            Some(link) => effort.await_leaving(extra(), &link, secured).await,
             None => secured.await,
         };
         secured.map(|()| false)
