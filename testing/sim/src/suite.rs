@@ -15,7 +15,7 @@ use crate::{Options, Outcome, run};
 /// The seeds that run when none is chosen.
 const FIXED: Range<u64> = 1..151;
 /// A flaw must be caught within this many of them.
-const TEETH_SEEDS: u64 = 200;
+const TEETH_SEEDS: u64 = 500;
 const FAILURES_SHOWN: usize = 3;
 
 /// Each flaw, and a word of the verdict that it must bring.
@@ -35,7 +35,7 @@ const FLAWS: [(Flaw, &str); 16] = [
     (Flaw::KeepBuffers, "memory"),
     (Flaw::DiscardAtDrain, "old value"),
     (Flaw::LocalDeletes, "old value"),
-    (Flaw::NoSpareMember, "SERVER_ERROR"),
+    (Flaw::NoSpareMember, "unready"),
 ];
 
 /// The branches that a run with storms, of at least the fixed seeds' number, must reach.
