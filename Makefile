@@ -104,11 +104,11 @@ paper: release ## Try the paper's claims, and write docs/paper.md and its plots
 	scripts/need etcd mariadb memcached
 	$(BUILT)/release/cistern-bench paper --docs docs
 
-sim: ## Run the simulation's fixed seeds and its flaws. SEED, SEEDS, FLAW, NO_STORMS and TRACE choose another run
+sim: ## Run the simulation's fixed seeds and its flaws. SEED, SEEDS, FLAW, NO_STORMS, HERDS and TRACE choose another run
 	scripts/need rust
 	cargo build --profile sim --locked --package cistern-sim
 	$(BUILT)/sim/cistern-sim $(if $(SEED),--seed=$(SEED)) $(if $(SEEDS),--seeds=$(SEEDS)) $(if $(FLAW),--flaw=$(FLAW)) \
-	  $(if $(NO_STORMS),--no-storms) $(if $(TRACE),--trace)
+	  $(if $(NO_STORMS),--no-storms) $(if $(HERDS),--herds) $(if $(TRACE),--trace)
 
 ROUNDS ?= 15
 soak: build ## Run the history checker through 270 faults. ROUNDS and SEED vary it, and EARLIER mixes in a release

@@ -58,6 +58,8 @@ enum Benchmark {
     Router,
     /// The time that a failed node adds to a request
     Failover,
+    /// Database reads and readers' p99, with transparent leases and without
+    Leases,
     /// The bulk copy's speed, and its cost to clients
     Copy,
     /// A router's memory with a 1,000-slot map
@@ -90,6 +92,7 @@ fn main() -> Result<()> {
             Benchmark::Limits => node::limits::run(),
             Benchmark::Router => router::speed::run(rounds, earlier.as_deref()),
             Benchmark::Failover => router::failover::run(),
+            Benchmark::Leases => router::leases::run(),
             Benchmark::Copy => router::copy::run(),
             Benchmark::Sidecar => router::sidecar::run(),
             Benchmark::Fanout => fanout::run(),

@@ -188,6 +188,9 @@ pub struct FrontendClusterStatus {
     /// How the cluster's clients are served. It is unset until the cluster's Region exists.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub service: Option<Service>,
+    /// The Region's `literalKeys` when the cluster started. It holds for as long as any cluster of the region runs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub literal_keys: bool,
     /// When `service` last changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<MicroTime>,

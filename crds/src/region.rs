@@ -17,7 +17,7 @@ use crate::{Condition, PodOptions, is_default, pod, rules};
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase")]
-#[schemars(transform = node_tls_is_fixed)]
+#[schemars(transform = node_tls_is_fixed, transform = literal_keys_need_broadcasts)]
 pub struct RegionSpec {
     /// Whether the region's databases take writes (`Primary`) or follow another region's (`Replica`).
     #[serde(default)]
@@ -31,6 +31,11 @@ pub struct RegionSpec {
     /// Whether a delete goes on to the region's other clusters. A plain set never does.
     #[serde(default = "yes")]
     pub broadcast_deletes: bool,
+    /// Keys mean only themselves: `/region/cluster/` is no routing prefix, and `|#|` does not end the part that is
+    /// hashed. It decides where keys go, so it can be set only when the Region is created.
+    #[serde(default)]
+    #[schemars(transform = rules::immutable)]
+    pub literal_keys: bool,
     /// The databases whose binlogs invalidate the region's clusters. Each gets an invalidator.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), transform = rules::keyed_by("name"))]
@@ -76,6 +81,12 @@ fn node_tls_is_fixed(schema: &mut Schema) {
         &rule,
         "cannot be changed: rotate the Secret's contents instead",
     );
+}
+
+/// With no routing prefix, only a broadcast takes an invalidator's delete to a cluster whose Service leads elsewhere.
+fn literal_keys_need_broadcasts(schema: &mut Schema) {
+    let rule = "!self.literalKeys || self.broadcastDeletes";
+    rules::field_rule(schema, "broadcastDeletes", rule, "must stay on in a Region with literalKeys");
 }
 
 pub(crate) fn one() -> u32 {

@@ -146,7 +146,8 @@ impl Etcd {
             let is_away = cluster.handover.is_some() || map.clusters.iter().any(|host| host.guests.contains(&name));
             Target {
                 routers: self.template.replace("{cluster}", &name).replace("{namespace}", &self.namespace),
-                prefix: if is_away { format!("/{region}/{name}/") } else { String::new() },
+                // A region with literal keys broadcasts its deletes, and so they reach the cluster that is away.
+                prefix: if is_away && !cluster.literal_keys { format!("/{region}/{name}/") } else { String::new() },
                 name,
             }
         };

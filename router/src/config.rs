@@ -47,10 +47,16 @@ pub struct Config {
     /// Take a lease for a client that misses, and make other readers wait for its set
     #[arg(long, conflicts_with = "endpoints", help_heading = "Standalone")]
     pub transparent_leases: bool,
-    /// How long those readers wait
-    #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = parse_duration, conflicts_with = "endpoints",
+    /// How long those readers wait. Keep it under the clients' time-out
+    #[arg(long, value_name = "TIME", default_value = "70ms", value_parser = parse_duration, conflicts_with = "endpoints",
           help_heading = "Standalone")]
     pub lease_wait: Duration,
+    /// Under transparent leases, only a delete drops a set that follows a miss. For clients that pool connections
+    #[arg(long, conflicts_with = "endpoints", help_heading = "Standalone")]
+    pub last_set_wins: bool,
+    /// Keys mean only themselves: /region/cluster/ is no routing prefix, and |#| does not end what is hashed
+    #[arg(long, conflicts_with = "endpoints", help_heading = "Standalone")]
+    pub literal_keys: bool,
     /// Largest item, which should match the nodes' -I
     #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = size::parse_item_limit,
           conflicts_with = "endpoints", help_heading = "Standalone")]
@@ -202,26 +208,31 @@ impl Config {
                 up: true,
                 ..Slot::default()
             };
+            let layout = Layout { prefixes, slots: (0..).zip(nodes).map(slot).collect() };
+            let scope = Scope::Cluster(STANDALONE.to_owned());
             Pool {
-                name: name.to_owned(),
-                scope: Scope::Cluster(STANDALONE.to_owned()),
-                gutter_ttl: None,
-                replication: None,
-                lease_wait_ms: None,
-                item_limit: self.max_item_size as u32,
-                layout: Some(Layout { prefixes, slots: (0..).zip(nodes).map(slot).collect() }),
-                change: None,
+                literal_keys: self.literal_keys,
+                ..Pool::plain(name.to_owned(), scope, self.max_item_size as u32, layout)
             }
         };
         let lease_wait_ms = self.transparent_leases.then_some(self.lease_wait.as_millis() as u32);
-        let mut pools = vec![Pool { lease_wait_ms, ..pool("main", &self.nodes, vec![String::new()]) }];
+        let mut pools = vec![Pool {
+            lease_wait_ms,
+            last_set_wins: self.last_set_wins,
+            ..pool("main", &self.nodes, vec![String::new()])
+        }];
         if !self.gutter.is_empty() {
             pools.push(Pool {
                 gutter_ttl: Some(self.gutter_ttl.as_secs() as u32),
                 ..pool("gutter", &self.gutter, vec![])
             });
         }
-        let cluster = Cluster { name: STANDALONE.to_owned(), region: STANDALONE.to_owned(), ..Cluster::default() };
-        Ok(ServerMap { epoch: 1, clusters: vec![cluster], pools, ..ServerMap::default() })
+        let cluster = Cluster {
+            name: STANDALONE.to_owned(),
+            region: STANDALONE.to_owned(),
+            literal_keys: self.literal_keys,
+            ..Cluster::default()
+        };
+        Ok(ServerMap { epoch: 1, ..ServerMap::of(vec![cluster], pools) })
     }
 }

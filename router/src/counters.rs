@@ -57,6 +57,8 @@ pub struct Counters {
     pub cross_zone_bytes: Counter,
     pub dropped_backups: Counter,
     pub lease_waits: Counter,
+    /// Only at nodes that cannot count them themselves.
+    pub dropped_fills: Counter,
     pub link_failures: Counter,
     /// Those of them in which the node answered, but too slowly.
     pub slow_links: Counter,

@@ -50,8 +50,12 @@ pub trait Timer {
 pub trait Host {
     fn now(&self) -> Moment;
 
-    /// Seconds since 1970. Only items' TTLs depend on it.
-    fn unix_time(&self) -> u32;
+    /// Milliseconds since 1970. Only items' TTLs depend on it, and who waits for a fill on a stock memcached.
+    fn unix_millis(&self) -> u64;
+
+    fn unix_time(&self) -> u32 {
+        (self.unix_millis() / 1000) as u32
+    }
 
     fn timer(&self) -> Box<dyn Timer>;
 

@@ -37,6 +37,8 @@ pub enum Flaw {
     LocalDeletes,
     /// A write waits for a silent member of etcd to time out.
     NoSpareMember,
+    /// Under transparent leases, a set that follows a miss is dropped, and removes the other readers' fills.
+    FillsCancel,
 }
 
 #[cfg(debug_assertions)]

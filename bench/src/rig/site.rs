@@ -65,16 +65,8 @@ pub fn pool(cluster: &str, prefix: &str, nodes: &[SocketAddr]) -> Pool {
         up: true,
         ..Slot::default()
     };
-    Pool {
-        name: format!("{cluster}-{prefix}pool"),
-        scope: Scope::Cluster(cluster.to_owned()),
-        gutter_ttl: None,
-        replication: None,
-        lease_wait_ms: None,
-        item_limit: 1 << 20,
-        layout: Some(Layout { prefixes: vec![prefix.to_owned()], slots: (0..).zip(nodes).map(slot).collect() }),
-        change: None,
-    }
+    let layout = Layout { prefixes: vec![prefix.to_owned()], slots: (0..).zip(nodes).map(slot).collect() };
+    Pool::plain(format!("{cluster}-{prefix}pool"), Scope::Cluster(cluster.to_owned()), 1 << 20, layout)
 }
 
 pub fn gutter(cluster: &str, node: SocketAddr) -> Pool {

@@ -2,5 +2,6 @@
 
 pub mod copy;
 pub mod failover;
+pub mod leases;
 pub mod sidecar;
 pub mod speed;

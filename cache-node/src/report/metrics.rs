@@ -32,6 +32,8 @@ impl Observable for Observer {
             ("refused", counters.lease_refusals),
         ];
         out.counters("leases_total", "Lease requests and fills.", "result", leases);
+        let doubts = counters.lease_doubts;
+        out.counter("lease_doubts_total", "Fills dropped since what followed their miss was not known.", doubts);
         out.counter("stale_hits_total", "Stale values shown to lease readers.", counters.stale_hits);
         out.counter("evictions_total", "Live items evicted.", totals.evicted);
         out.counter("expirations_total", "Items freed because they expired.", totals.reclaimed);

@@ -288,7 +288,9 @@ impl Session {
             }
             Control::Stats(group) => report::stats(node, group, encode::Stats::new(out, style), now),
             Control::Dump(format, classes) => self.walk = Some(Box::new(Walk::dump(format, classes))),
-            Control::Retain { slot, slots } => self.walk = Some(Box::new(Walk::retain(node, slot, slots))),
+            Control::Retain { slot, slots, literal } => {
+                self.walk = Some(Box::new(Walk::retain(node, slot, slots, literal)))
+            }
             Control::Drop { prefix, except } => self.walk = Some(Box::new(Walk::drop_prefix(node, prefix, except))),
             Control::Hello(hello) if self.link.is_none() => {
                 self.link = node.links.open(hello, hang_up);

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use cistern_protocol::{DumpFormat, Outcome, write_number};
-use cistern_servermap::hash::slot_of;
+use cistern_servermap::hash::{jump, slot_in};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use crate::node::Node;
@@ -19,7 +19,7 @@ pub(super) struct Walk {
 
 enum Job {
     Dump(DumpFormat, u128),
-    Retain { slot: u32, slots: u32 },
+    Retain { slot: u32, slots: u32, literal: bool },
     Drop { prefix: Vec<u8>, except: Vec<Vec<u8>> },
 }
 
@@ -28,12 +28,15 @@ impl Walk {
         Self { cursor: Cursor::default(), job: Job::Dump(format, classes) }
     }
 
-    pub fn retain(node: &Node, slot: u32, slots: u32) -> Self {
-        Self::exact(node, Job::Retain { slot, slots })
+    pub fn retain(node: &Node, slot: u32, slots: u32, literal: bool) -> Self {
+        // The store knows a miss by the hash that stops at `|#|`, which says nothing of a literal key's slot.
+        node.store.retain_misses(|hash| !literal && jump(hash, slots) == slot);
+        Self::exact(node, Job::Retain { slot, slots, literal })
     }
 
     pub fn drop_prefix(node: &Node, prefix: &[u8], except: &[u8]) -> Self {
         let except = except.split(|byte| *byte == b' ').filter(|word| !word.is_empty()).map(Vec::from).collect();
+        node.store.retain_misses(|_| false);
         Self::exact(node, Job::Drop { prefix: prefix.into(), except })
     }
 
@@ -51,7 +54,7 @@ impl Walk {
     /// Visits one page. Returns whether the walk is over.
     pub fn advance(&mut self, node: &Node, out: &mut Vec<u8>, now: Time) -> bool {
         let next = node.store.walk(self.cursor, now, |key, item| match self.job {
-            Job::Retain { slot, slots } => slot_of(key, slots) == slot,
+            Job::Retain { slot, slots, literal } => slot_in(key, slots, literal) == slot,
             Job::Drop { ref prefix, ref except } => {
                 !key.starts_with(prefix) || except.iter().any(|kept| key.starts_with(kept))
             }

@@ -44,7 +44,7 @@ counters! {
     Counters {
         cmd_touch, get_misses, get_expired, delete_misses, incr_misses, decr_misses, cas_misses, touch_misses,
         store_too_large, store_no_memory, total_items, slabs_moved, chunks_rescued,
-        lease_grants, lease_waits, lease_fills, lease_refusals, stale_hits, hold_off_refusals
+        lease_grants, lease_waits, lease_fills, lease_refusals, lease_doubts, stale_hits, hold_off_refusals
     }
     classes: [ClassCounters; CLASSES] = [ClassCounters::default(); CLASSES]
 }

@@ -57,6 +57,7 @@ const HAS_FLAGS: (u32, u32) = (7, 1);
 const KEY_LEN: (u32, u32) = (8, 8);
 const INLINE_LEN: (u32, u32) = (16, 13);
 const CHAINED: (u32, u32) = (29, 1);
+const FILLED: (u32, u32) = (30, 1);
 
 impl Header {
     pub fn new(kind: Kind, cas: u64, expiry: u32, used: u32) -> Self {
@@ -120,6 +121,15 @@ impl Header {
 
     pub fn set_fetched(&mut self) {
         self.set(FETCHED, 1);
+    }
+
+    /// Whether the value was stored by a reader that had missed it, and not by a plain write.
+    pub fn filled(&self) -> bool {
+        self.field(FILLED) != 0
+    }
+
+    pub fn set_filled(&mut self, filled: bool) {
+        self.set(FILLED, filled.into());
     }
 
     pub fn chained(&self) -> bool {

@@ -11,6 +11,7 @@ pub mod geometry;
 mod index;
 mod item;
 mod memory;
+mod misses;
 mod ops;
 mod shard;
 mod slabs;
@@ -240,6 +241,11 @@ impl Store {
         } else {
             (cursor.shard + 1 < self.shards.len()).then_some(Cursor { shard: cursor.shard + 1, page: 0 })
         }
+    }
+
+    /// Makes the fills of transparent leases doubtful, but for the keys whose routing hashes `stays` takes.
+    pub fn retain_misses(&self, stays: impl Fn(u64) -> bool) {
+        self.shards.iter().for_each(|shard| shard.0.lock().misses.retain(&stays));
     }
 
     /// Makes a walk exact: while the count of walks is above 0, items are evicted where they would have been moved.

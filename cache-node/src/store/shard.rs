@@ -12,6 +12,7 @@ use super::geometry::{CLASSES, PART_CLASS, Ref};
 use super::index::{Hash, Index, Rehash};
 use super::item::{Draft, HEADER, Header, Item, Kind, item_link, next_link};
 use super::memory::Arena;
+use super::misses::Misses;
 use super::slabs::Slabs;
 use super::time::{TICK_MS, Time};
 
@@ -43,6 +44,7 @@ pub(super) struct Shard {
     pub settings: Settings,
     pub wheel: Wheel,
     pub ages: Ages,
+    pub misses: Misses,
     pub counters: Counters,
     /// Walks under way that must see every item, which they would not if one moved behind them.
     pub exact_walks: usize,
@@ -76,7 +78,19 @@ impl Shard {
     pub fn new(arena: Arena, contents: Contents, settings: Settings, seed: u64, now: Time) -> Self {
         let wheel = Wheel::new(contents.slabs.capacity(), contents.slabs.touched_pages(), now);
         let (ages, counters, started) = (Ages::new(now), Counters::default(), now.at_tick(now.tick()));
-        Self { arena, contents, settings, wheel, ages, counters, exact_walks: 0, now, started, seed }
+        Self {
+            arena,
+            contents,
+            settings,
+            wheel,
+            ages,
+            misses: Misses::default(),
+            counters,
+            exact_walks: 0,
+            now,
+            started,
+            seed,
+        }
     }
 
     #[inline]
@@ -93,6 +107,7 @@ impl Shard {
         self.contents = Contents { last_cas: self.contents.last_cas, ..Contents::new(pages) };
         self.wheel = Wheel::new(pages, 0, self.now);
         self.ages = Ages::new(self.now);
+        self.misses.flush();
     }
 
     /// The CAS value that the client chose, or else the next.

@@ -4,8 +4,8 @@ use anyhow::{Context, Result, bail, ensure};
 use cistern_operator::derive::map::server_map;
 use cistern_operator::model::slots_of;
 use cistern_protocol::MAX_KEY;
-use cistern_servermap::hash::slot_of;
-use cistern_servermap::{Phase, Side};
+use cistern_servermap::hash::slot_in;
+use cistern_servermap::{Cluster, Phase, Side};
 use clap::Args;
 use kube::ResourceExt;
 
@@ -23,19 +23,20 @@ pub struct Options {
 
 pub async fn run(session: &Session, options: Options) -> Result<()> {
     ensure!((1..=MAX_KEY).contains(&options.key.len()), "a key is 1 to {MAX_KEY} bytes");
-    let (region, cluster, key) = match options.key.splitn(4, '/').collect::<Vec<_>>()[..] {
-        ["", region, cluster, key] if ![region, cluster, key].contains(&"") => (region, cluster, key),
-        _ => ("*", options.cluster.as_deref().unwrap_or("*"), options.key.as_str()),
-    };
     let resources = session.resources().await?;
     let map = server_map(&resources);
-    let fits = |pattern: &str, name: &str| pattern == "*" || pattern == name;
-    let clusters: Vec<_> =
-        map.clusters.iter().filter(|found| fits(region, &found.region) && fits(cluster, &found.name)).collect();
+    let fits = |pattern: &[u8], name: &str| pattern == b"*" || pattern == name.as_bytes();
+    let (whole, chosen) = (options.key.as_bytes(), options.cluster.as_deref().unwrap_or("*").as_bytes());
+    let address = |found: &Cluster| match map.split_prefix(whole).filter(|_| !found.literal_keys) {
+        Some([region, cluster, key]) => (fits(region, &found.region) && fits(cluster, &found.name)).then_some(key),
+        None => fits(chosen, &found.name).then_some(whole),
+    };
+    let clusters: Vec<_> = map.clusters.iter().filter_map(|found| Some((found, address(found)?))).collect();
     if clusters.is_empty() {
+        let [region, cluster, _] = map.split_prefix(whole).unwrap_or([b"*", chosen, whole]).map(<[u8]>::escape_ascii);
         bail!("no cluster that is running in namespace {} matches /{region}/{cluster}/", session.namespace);
     }
-    for asked in clusters {
+    for (asked, key) in clusters {
         let leans_on = asked
             .handover
             .as_ref()
@@ -45,13 +46,12 @@ pub async fn run(session: &Session, options: Options) -> Result<()> {
         let moved =
             map.pools_of(cluster).any(|pool| pool.change.as_ref().is_some_and(|change| change.phase >= Phase::Copying));
         let side = if moved { Side::After } else { Side::Before };
-        let pool = map
-            .pool_for(cluster, side, key.as_bytes())
-            .with_context(|| format!("no pool of {} holds this key", cluster.name))?;
+        let pool =
+            map.pool_for(cluster, side, key).with_context(|| format!("no pool of {} holds this key", cluster.name))?;
         let shares: Vec<_> =
             pool.layout_on(side).iter().flat_map(|layout| layout.slots.chunks(pool.copies())).collect();
         let stored = resources.pools.iter().filter(|stored| stored.name_any() == pool.name).flat_map(slots_of);
-        let share = shares[slot_of(key.as_bytes(), shares.len() as u32) as usize];
+        let share = shares[slot_in(key, shares.len() as u32, pool.literal_keys) as usize];
         for slot in stored
             .filter(|slot| share.iter().any(|copy| (copy.number, copy.generation) == (slot.number, slot.generation)))
         {

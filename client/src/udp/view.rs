@@ -22,6 +22,7 @@ pub struct Node {
 pub struct View {
     /// Prefixes, longest first, each with its slots. `None` is a slot that only a router may read.
     table: Vec<(String, Vec<Option<Node>>)>,
+    literal_keys: bool,
     trusted_until: Instant,
 }
 
@@ -42,7 +43,8 @@ impl View {
             slots.collect()
         };
         let prefixes = map.prefixes(cluster, Side::Before).into_iter();
-        Some(Self { table: prefixes.map(|(prefix, pool)| (prefix.to_owned(), nodes(pool))).collect(), trusted_until })
+        let table = prefixes.map(|(prefix, pool)| (prefix.to_owned(), nodes(pool))).collect();
+        Some(Self { table, literal_keys: cluster.literal_keys, trusted_until })
     }
 
     pub fn node_for(&self, key: &str) -> Option<Node> {
@@ -51,7 +53,7 @@ impl View {
             return None;
         }
         let (_, slots) = self.table.iter().find(|(prefix, _)| key.starts_with(prefix))?;
-        *slots.get(hash::slot_of(key.as_bytes(), slots.len() as u32) as usize)?
+        *slots.get(hash::slot_in(key.as_bytes(), slots.len() as u32, self.literal_keys) as usize)?
     }
 
     pub fn has(&self, address: SocketAddr) -> bool {

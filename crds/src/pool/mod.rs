@@ -73,11 +73,15 @@ pub struct PoolSpec {
     /// Routers take a lease for a client that misses, and other readers wait for its set.
     #[serde(default)]
     pub transparent_leases: bool,
-    /// How long those readers wait.
+    /// How long those readers wait. Keep it under the clients' time-out.
     #[serde(default = "lease_wait")]
     #[schemars(transform = rules::span("1ms", "10s"))]
     pub lease_wait: Span,
-    /// How long a lease stands. Make it longer than the slowest fill. The default is 10s.
+    /// Under `transparentLeases`, only a delete drops a set that follows a miss, and another client's write does not.
+    /// Clients that pool or share their connections need it, and so do session stores.
+    #[serde(default)]
+    pub last_set_wins: bool,
+    /// How long a lease that a client asks for stands. Make it longer than the slowest fill. The default is 10s.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(transform = rules::span("1s", "1h"))]
     pub lease_time: Option<Span>,
@@ -122,7 +126,7 @@ fn item_size() -> Size {
 }
 
 fn lease_wait() -> Span {
-    Span("250ms".into())
+    Span("70ms".into())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

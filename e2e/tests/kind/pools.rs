@@ -29,10 +29,11 @@ fn prefixes_move_between_pools_with_their_items_and_a_second_claim_is_a_conditio
         (pool_of(&mut client, "user:a").as_deref(), client.get("user:a").as_deref()),
         (Some("pool=users"), Some("before"))
     );
-    // With transparent leases, a set that follows a miss and a delete is not kept.
+    // With transparent leases, a set is not kept if another connection's delete has followed its miss.
+    let (mut other, _other_forward) = namespace.connect("west-a");
     assert_eq!([client.get("user:late"), client.get("user:other")], [None, None]);
     assert_eq!(
-        [client.ask("delete user:late"), client.set("user:late", "old"), client.ask("delete user:b")],
+        [other.ask("delete user:late"), client.set("user:late", "old"), client.ask("delete user:b")],
         ["NOT_FOUND", "STORED", "DELETED"]
     );
     assert_eq!(client.get("user:late"), None);

@@ -164,16 +164,7 @@ impl Control {
 
 pub fn pool(name: &str, scope: Scope, prefix: &str, node: &Server) -> Pool {
     let slots = vec![Slot { address: Some(node.address.to_string()), up: true, ..Slot::default() }];
-    Pool {
-        name: name.to_owned(),
-        scope,
-        gutter_ttl: None,
-        replication: None,
-        lease_wait_ms: None,
-        item_limit: 1 << 20,
-        layout: Some(Layout { prefixes: vec![prefix.to_owned()], slots }),
-        change: None,
-    }
+    Pool::plain(name.to_owned(), scope, 1 << 20, Layout { prefixes: vec![prefix.to_owned()], slots })
 }
 
 /// Adds a cluster of one node to a map.

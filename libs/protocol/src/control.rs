@@ -34,6 +34,8 @@ pub enum Control<'a> {
     Retain {
         slot: u32,
         slots: u32,
+        /// A last word `literal` says that the pool hashes whole keys.
+        literal: bool,
     },
     /// `cistern drop PREFIX [EXCEPT...]`: drop the items whose keys start with the prefix and with no exception.
     Drop {

@@ -16,6 +16,7 @@ mod op;
 mod opcode;
 mod outcome;
 mod request;
+mod transparent;
 mod ttl;
 
 pub use control::{Control, DumpFormat, Hello, Stamp};
@@ -24,6 +25,7 @@ pub use number::{parse_counter, write as write_number};
 pub use op::{Count, Delete, Fields, Get, Mode, Op, Step, Store, Timing, View};
 pub use outcome::{Fault, Outcome, Payload, Status};
 pub use request::{Message, Request, Style, TextReply};
+pub use transparent::{Filler, MOST_CAUSED_MISSES, Reader, Role, Turn, Turns};
 pub use ttl::Ttl;
 
 /// The longest key, in bytes.

@@ -1,6 +1,6 @@
 //! What a request does to one key, whichever dialect asked for it.
 
-use crate::Ttl;
+use crate::{Filler, Reader, Ttl};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
@@ -143,9 +143,19 @@ pub struct Get {
     pub timing: Timing,
     /// The CAS value for a placeholder that this creates, or 0 for the next one.
     pub new_cas: u64,
+    pub transparent: Option<Reader>,
+    /// Reads nothing, and asks what has followed a miss. The answer is a miss with a new token, and with `won` if nothing
+    /// has, `waiting` if a delete or a write has, and neither if the node cannot tell.
+    pub inquiry: Option<Filler>,
 }
 
 impl Get {
+    /// A plain read that leaves the item's recency alone.
+    pub const fn peek(fields: Fields) -> Self {
+        let timing = Timing { touch: None, vivify: None, refresh: None, order: [0; 4] };
+        Self { view: View::Plain, fields, peek: true, timing, new_cas: 0, transparent: None, inquiry: None }
+    }
+
     /// Whether a miss takes a lease.
     pub fn leases(&self) -> bool {
         self.view == View::Lease || self.timing.vivify.is_some()
@@ -176,6 +186,7 @@ pub struct Store {
     /// An append or prepend creates a missing item, with `ttl`.
     pub vivify: bool,
     pub new_cas: u64,
+    pub transparent: Option<Filler>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -12,6 +12,12 @@ pub fn routing_hash(key: &[u8]) -> u64 {
     xxh3_64(&key[..stop.unwrap_or(key.len())])
 }
 
+/// The hash of a key in a pool with literal keys, where `|#|` means nothing.
+#[inline]
+pub fn literal_hash(key: &[u8]) -> u64 {
+    xxh3_64(key)
+}
+
 /// Lamping and Veach's jump consistent hash. Adding a slot at the end moves an equal share of each other slot's keys
 /// to it, and no key between the others. It needs no table, whatever the number of slots.
 #[inline]
@@ -28,5 +34,10 @@ pub fn jump(mut hash: u64, slots: u32) -> u32 {
 }
 
 pub fn slot_of(key: &[u8], slots: u32) -> u32 {
-    jump(routing_hash(key), slots)
+    slot_in(key, slots, false)
+}
+
+/// The same in a pool that may have `literal` keys.
+pub fn slot_in(key: &[u8], slots: u32, literal: bool) -> u32 {
+    jump(if literal { literal_hash(key) } else { routing_hash(key) }, slots)
 }

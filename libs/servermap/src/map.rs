@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::SlotId;
 
-/// Rises only with a change that an older reader would get wrong.
-pub const FORMAT_VERSION: u32 = 1;
+/// Rises only with a change that an older reader would get wrong. A map has the lowest version that can describe it: 2
+/// with literal keys, and otherwise 1.
+pub const FORMAT_VERSION: u32 = 2;
 pub const MAX_COPIES: u32 = 5;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +35,9 @@ pub struct Cluster {
     /// Its clients' deletes do not go on to the region's other clusters.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub local_deletes: bool,
+    /// Its clients' keys have no routing prefixes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub literal_keys: bool,
 }
 
 /// A cluster's keys on their way to it from a sibling.
@@ -94,6 +98,12 @@ pub struct Pool {
     /// Set for transparent leases: how long a reader waits for a fill, in milliseconds.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lease_wait_ms: Option<u32>,
+    /// Under transparent leases, only a delete drops a fill.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub last_set_wins: bool,
+    /// Its keys are hashed whole, even if they have `|#|` in them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub literal_keys: bool,
     pub item_limit: u32,
     /// `None` while a new pool is being added.
     pub layout: Option<Layout>,
@@ -182,7 +192,7 @@ pub enum MapError {
 
 impl Default for ServerMap {
     fn default() -> Self {
-        Self { version: FORMAT_VERSION, epoch: 0, term: 0, clusters: Vec::new(), pools: Vec::new() }
+        Self { version: 1, epoch: 0, term: 0, clusters: Vec::new(), pools: Vec::new() }
     }
 }
 
@@ -210,6 +220,21 @@ impl ServerMap {
             }
         }
         Ok(map)
+    }
+
+    /// A map with no epoch.
+    pub fn of(clusters: Vec<Cluster>, pools: Vec<Pool>) -> Self {
+        let literal = clusters.iter().any(|it| it.literal_keys) || pools.iter().any(|it| it.literal_keys);
+        Self { version: if literal { 2 } else { 1 }, clusters, pools, ..Self::default() }
+    }
+
+    /// A key's routing prefix, as its region and cluster, and the rest of it. A first part that is neither `*` nor a
+    /// region makes it an ordinary key, as a URL's path is.
+    #[inline]
+    pub fn split_prefix<'k>(&self, key: &'k [u8]) -> Option<[&'k [u8]; 3]> {
+        let mut parts = key.strip_prefix(b"/")?.splitn(3, |byte| *byte == b'/').filter(|part| !part.is_empty());
+        let parts @ [region, ..] = [parts.next()?, parts.next()?, parts.next()?];
+        (region == b"*" || self.clusters.iter().any(|cluster| cluster.region.as_bytes() == region)).then_some(parts)
     }
 
     pub fn to_json(&self) -> Vec<u8> {
@@ -261,6 +286,24 @@ impl ServerMap {
 }
 
 impl Pool {
+    /// A pool with one copy of each item, and no leases.
+    pub fn plain(name: String, scope: Scope, item_limit: u32, layout: Layout) -> Self {
+        let (gutter_ttl, replication, lease_wait_ms, last_set_wins, literal_keys, change) = Default::default();
+        let layout = Some(layout);
+        Self {
+            name,
+            scope,
+            gutter_ttl,
+            replication,
+            lease_wait_ms,
+            last_set_wins,
+            literal_keys,
+            item_limit,
+            layout,
+            change,
+        }
+    }
+
     /// Whether it is the cluster's own, or its region's.
     pub fn serves(&self, cluster: &Cluster) -> bool {
         match &self.scope {

@@ -82,8 +82,11 @@ pub fn dropping(resources: &Resources, pool: &Pool, observed: &Observed) -> Vec<
     let (copies, slots) = (pool.spec.copies(), count(Membership::Leaving));
     let mut chores = Vec::new();
     if slots > count(Membership::Joining) {
-        let retain =
-            |slot: &Slot| chore(slot, &format!("cistern retain {} {}", slot.number / copies, slots / copies), occasion);
+        let is_literal = resources.region_of(pool).is_some_and(|region| resources.has_literal_keys(region));
+        let hashing = if is_literal { " literal" } else { "" };
+        let retain = |slot: &Slot| {
+            chore(slot, &format!("cistern retain {} {}{hashing}", slot.number / copies, slots / copies), occasion)
+        };
         // That would take a lodger's items too. The gutter's own entries there are dropped below.
         chores.extend(staying(pool).filter(|slot| !resources.has_lodger(pool, slot)).filter_map(retain));
     }

@@ -20,7 +20,7 @@ const LODGING_PERCENT: u64 = 70;
 pub fn server_map(resources: &Resources) -> ServerMap {
     let clusters = resources.active_clusters().map(|cluster| cluster_entry(resources, cluster)).collect();
     let pools = resources.pools.iter().filter_map(|pool| pool_entry(resources, pool, false)).collect();
-    ServerMap { clusters, pools, ..ServerMap::default() }
+    ServerMap::of(clusters, pools)
 }
 
 /// The same, but still showing both sides of the changes that have only their dropping left.
@@ -69,7 +69,8 @@ fn cluster_entry(resources: &Resources, cluster: &FrontendCluster) -> Cluster {
     };
     let guests = resources.active_clusters().filter(is_guest).map(ResourceExt::name_any).collect();
     let local_deletes = resources.region(&cluster.spec.region).is_some_and(|region| !region.spec.broadcast_deletes);
-    Cluster { region: cluster.spec.region.clone(), handover: handover(resources, cluster), guests, local_deletes, name }
+    let (region, literal_keys) = (cluster.spec.region.clone(), resources.has_literal_keys(&cluster.spec.region));
+    Cluster { region, handover: handover(resources, cluster), guests, local_deletes, literal_keys, name }
 }
 
 fn handover(resources: &Resources, cluster: &FrontendCluster) -> Option<Handover> {
@@ -165,6 +166,8 @@ fn pool_entry(resources: &Resources, pool: &crds::Pool, both_sides: bool) -> Opt
             .replication
             .map(|replication| Replication { copies: replication.copies, strategy: strategy(replication.strategy) }),
         lease_wait_ms: spec.transparent_leases.then(|| spec.lease_wait.duration().as_millis() as u32),
+        last_set_wins: spec.transparent_leases && spec.last_set_wins,
+        literal_keys: resources.region_of(pool).is_some_and(|region| resources.has_literal_keys(region)),
         item_limit: spec.max_item_size.bytes() as u32,
         layout,
         change,

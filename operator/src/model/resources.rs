@@ -66,6 +66,14 @@ impl Resources {
         self.active_clusters().find(|cluster| cluster.metadata.name.as_deref() == Some(name))
     }
 
+    /// The running clusters have the last word, since a Region can be deleted, or made anew, under them.
+    pub fn has_literal_keys(&self, region: &str) -> bool {
+        match self.active_clusters().find(|cluster| cluster.spec.region == region) {
+            Some(cluster) => cluster.status.as_ref().is_some_and(|status| status.literal_keys),
+            None => self.region(region).is_some_and(|region| region.spec.literal_keys),
+        }
+    }
+
     pub fn region_of<'a>(&'a self, pool: &'a Pool) -> Option<&'a str> {
         pool.spec.region.as_deref().or_else(|| Some(&self.cluster(pool.spec.cluster.as_deref()?)?.spec.region))
     }

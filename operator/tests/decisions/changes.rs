@@ -1,4 +1,5 @@
 use cistern_crds::{Phase, Size};
+use cistern_operator::derive::map::server_map;
 use cistern_operator::model::PodState;
 
 use crate::scene::{MAIN, Scene};
@@ -28,6 +29,24 @@ fn a_resize_takes_each_step_only_after_the_routers_and_ends_with_the_old_owners_
     scene.routers_acknowledge = true;
     assert_eq!(phases(&mut scene), [Phase::Announced, Phase::Copying, Phase::Moved, Phase::Dropping]);
     assert_eq!(scene.commands, ["cistern retain 0 5", "cistern retain 1 5", "cistern retain 2 5"]);
+}
+
+#[test]
+fn literal_keys_reach_the_map_and_the_nodes_and_outlast_their_region() {
+    let mut scene = Scene::small();
+    assert_eq!(server_map(&scene.resources).version, 1);
+    scene.resources.regions[0].spec.literal_keys = true;
+    scene.run(5);
+    assert_eq!(server_map(&scene.resources).version, 1, "a running cluster's keys stay where they are");
+
+    scene.resources.clusters.iter_mut().for_each(|cluster| cluster.status = None);
+    scene.run(60);
+    scene.resources.regions.clear();
+    scene.spec().nodes = 4;
+    phases(&mut scene);
+    let map = server_map(&scene.resources);
+    assert!(map.version == 2 && map.clusters[0].literal_keys && map.pools.iter().all(|pool| pool.literal_keys));
+    assert!(scene.commands.iter().any(|command| command == "cistern retain 2 4 literal"), "{:?}", scene.commands);
 }
 
 #[test]

@@ -12,6 +12,7 @@ use cistern_servermap::{Phase, ServerMap, SlotId};
 use futures::future::join_all;
 use tokio::sync::Notify;
 
+use super::misses::AllMisses;
 use super::route::{Gate, Routes, Slot};
 use super::state::{Board, Lane, Stage, World};
 use crate::budget::Budget;
@@ -37,9 +38,9 @@ pub struct Engine {
     pub(super) number: usize,
     /// Wakes the tasks that wait for the world or a slot to change.
     pub(super) changed: Notify,
-    /// Bytes in all of its spools, and in its connections' memories of misses.
+    /// Bytes in all of its spools.
     pub(super) spooled: Cell<usize>,
-    pub(super) remembered: Rc<Budget>,
+    pub(super) misses: Rc<AllMisses>,
     /// Until then, deletes do not wait for the other clusters, since one has just been slow.
     pub(super) impatient_until: Cell<Moment>,
     seen: Cell<u64>,
@@ -69,6 +70,7 @@ impl Engine {
             timeout: board.settings.timeout,
             deadline: board.settings.deadline,
             tidings: Cell::default(),
+            side_keys: Cell::default(),
             resting_bytes: Cell::new(LINK_RESTING[1]),
         });
         Rc::new(Self {
@@ -79,7 +81,7 @@ impl Engine {
             number,
             changed: Notify::new(),
             spooled: Cell::new(0),
-            remembered: Rc::default(),
+            misses: Rc::default(),
             impatient_until: Cell::default(),
             seen: Cell::new(0),
             world: RefCell::default(),
@@ -148,6 +150,10 @@ impl Engine {
     #[inline]
     pub(crate) fn terms(&self, routes: &Routes, expires: Moment) -> Terms {
         Terms { epoch: if self.board.settings.managed { routes.map.epoch } else { Terms::ANY_MAP }, expires }
+    }
+
+    pub(super) fn last_set_wins_on_stock(&self) -> bool {
+        self.network.side_keys.get() == Some(true)
     }
 
     /// For what is right under any map.
@@ -253,6 +259,8 @@ impl Engine {
                 Rc::new(Gate { epoch: map.epoch, opens_by: self.host.now() + SETTLE, open: Cell::new(false) });
             self.raise_floors(slots.values(), old.clone());
         }
+        let leased = || map.pools.iter().filter(|pool| pool.lease_wait_ms.is_some());
+        self.network.side_keys.set(leased().next().map(|_| leased().all(|pool| pool.last_set_wins)));
         self.budget.set_limit(self.board.settings.buffer_size.max(routes.item_limit * LEAST_ITEMS));
         self.network.resting_bytes.set((LINKS_RESTING / slots.len().max(1)).clamp(LINK_RESTING[0], LINK_RESTING[1]));
         self.retiring.borrow_mut().push(Rc::downgrade(&old));

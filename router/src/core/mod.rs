@@ -9,6 +9,7 @@
 //! | `ops` | Clients' requests: reads, writes, copies, the gutter and deadlines |
 //! | `recovery` | A slot in trouble: what it is owed, who delivers that, and when it serves again |
 //! | `engine` | One thread's share of the protocol, kept in step with the world |
+//! | `misses` | What each connection has missed, under transparent leases |
 //! | `route` | From a key to its slots |
 //! | `control` | Turns etcd's records into worlds, and the engines' reports into records |
 //! | `state` | What the engines and the control loop share |
@@ -18,6 +19,7 @@
 mod control;
 mod duties;
 mod engine;
+mod misses;
 pub(crate) mod ops;
 mod recovery;
 pub(crate) mod route;

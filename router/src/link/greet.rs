@@ -37,7 +37,7 @@ pub(super) async fn open(host: &dyn Host, target: &Target, hello: Hello) -> io::
     let line = ask(&mut stream, hello.to_string().as_bytes()).await?;
     match (Greeting::parse(&line), target.identity) {
         (Some(greeting), expected) if expected.is_none_or(|identity| identity == greeting.identity) => {
-            Ok(Opened { stream, peer: Peer::Cistern, clock: greeting.clock })
+            Ok(Opened { stream, peer: greeting.peer(), clock: greeting.clock })
         }
         (Some(_), _) => Err(io::Error::other("the node there has other contents than the map names")),
         (None, None) if line == b"ERROR\r\n" => match &ask(&mut stream, b"mn\r\n").await?[..] {

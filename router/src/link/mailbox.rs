@@ -120,6 +120,11 @@ impl Mailbox {
         contents.pending += 1;
     }
 
+    /// Makes an answer that has come unasked again.
+    pub fn withdraw(&self, index: usize) {
+        self.0.borrow_mut().answers[index] = Answer::None;
+    }
+
     /// Takes a node's reply.
     #[inline]
     pub(super) fn receive(&self, index: u32, outcome: &Outcome, value: &[u8]) {

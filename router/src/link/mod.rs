@@ -6,6 +6,7 @@ mod greet;
 mod mailbox;
 mod pace;
 mod pump;
+mod side;
 mod stamper;
 
 use std::cell::{Cell, RefCell};
@@ -17,13 +18,14 @@ use std::task::Waker;
 use std::time::Duration;
 
 use cistern_protocol::link::{self, Expect, Peer, Receipt};
-use cistern_protocol::{Fault, Op, Ttl};
+use cistern_protocol::{Delete, Fault, Op, Ttl};
 
 use crate::budget::Budget;
 use crate::counters::Counters;
 use crate::host::{Host, Moment};
 pub use greet::ask;
 pub use mailbox::{Answer, Loss, Mailbox, Reply};
+pub use side::{count_key, is_side_key, side_key};
 use stamper::Stamper;
 pub use stamper::{Terms, Tidings};
 
@@ -35,6 +37,8 @@ pub struct Network {
     pub timeout: Duration,
     pub deadline: Duration,
     pub tidings: Cell<Tidings>,
+    /// Set if stock nodes hold the records of transparent leases. It says whether the last set wins.
+    pub side_keys: Cell<Option<bool>>,
     /// What each of a link's two buffers may keep between requests.
     pub resting_bytes: Cell<usize>,
 }
@@ -178,11 +182,20 @@ impl Link {
         (self.state.get() == State::Ready).then(|| self.owner.opened.get())
     }
 
+    /// What is at the far end, if it is connected.
+    #[inline]
+    pub fn peer(&self) -> Option<Peer> {
+        (self.state.get() == State::Ready).then(|| self.peer.get())
+    }
+
     /// Queues a command. Its answer will come to `mailbox` at `index`, where it must be expected.
     #[inline]
     pub fn send(self: &Rc<Self>, terms: Terms, command: Command<'_>, mailbox: &Rc<Mailbox>, index: u32) {
         if self.state.get() != State::Ready {
             return self.defer(terms, command, mailbox, index);
+        }
+        if let (Peer::Memcached, Command::Op(key, op, _)) = (self.peer.get(), command) {
+            self.void_fills(terms, key, op);
         }
         let Queue { out, waiting, stamper, waker, .. } = &mut *self.queue.borrow_mut();
         let waiter = |mailbox, size, expect| Waiter { mailbox, index, size, expect, sent: Moment::NEVER };
@@ -208,6 +221,17 @@ impl Link {
         }
         if let Some(waker) = waker.take() {
             waker.wake();
+        }
+    }
+
+    #[cold]
+    fn void_fills(self: &Rc<Self>, terms: Terms, key: &[u8], op: &Op) {
+        let Some(last_set_wins) = self.network.side_keys.get() else { return };
+        for side in side::voided_by(key, op, last_set_wins) {
+            // The node runs a link's requests in order, so the op's own answer vouches for this one.
+            let unread = Mailbox::new(&self.network.budget, 1);
+            unread.expect(0, true);
+            self.send(terms, Command::Op(&side, &Op::Delete(Delete::default()), &[]), &unread, 0);
         }
     }
 

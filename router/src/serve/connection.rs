@@ -103,7 +103,7 @@ impl<'a, S: Visitor> Connection<'a, S> {
             client,
             decoder: Decoder::new(engine.routes().item_limit),
             window: Window::new(engine.board.settings.max_window),
-            leases: Leases::default(),
+            leases: Leases::new(engine),
             siblings: Siblings::default(),
             mailbox: Mailbox::new(&engine.budget, 0),
             doorbell,
@@ -165,7 +165,9 @@ impl<'a, S: Visitor> Connection<'a, S> {
                 self.decoder.set_item_limit(if has_room { self.engine.routes().item_limit } else { 0 });
                 let window =
                     if self.engine.budget.admits(0) { self.window.size() } else { SMALLEST.min(self.window.size()) };
-                let length = batch.fill(&mut self.decoder, &input[taken..], if has_room { window } else { 1 });
+                let window = if has_room { window } else { 1 };
+                let length =
+                    batch.fill(&mut self.decoder, &input[taken..], window, &self.engine.routes(), &self.cluster);
                 batch.lacked_room = !std::mem::replace(&mut has_room, true);
                 if length > 0 {
                     ending = self.answer(&mut batch, input.capacity() + length).await;
@@ -209,12 +211,16 @@ impl<'a, S: Visitor> Connection<'a, S> {
 
     /// Reads more, unless the client has finished, or has been dismissed and is `resting` between requests.
     async fn read(&mut self, input: &mut Vec<u8>, resting: bool) -> io::Result<Option<Ending>> {
-        let Self { engine, stream, doorbell, account, lingering, .. } = self;
+        let Self { engine, stream, doorbell, account, lingering, leases, .. } = self;
         let read = account.await_client(poll_fn(|context| {
             doorbell.waker.get_or_init(|| context.waker().clone());
             match pin!(stream.read_buf(input)).poll(context) {
                 Poll::Pending if resting && doorbell.dismissed.get() && lingering.is_none() => {
                     Poll::Ready(Ok(Some(Ending::Dismissed)))
+                }
+                Poll::Pending if resting => {
+                    leases.renew_patience();
+                    Poll::Pending
                 }
                 polled => polled.map_ok(|length| (length == 0).then_some(Ending::Finished)),
             }
@@ -246,11 +252,19 @@ impl<'a, S: Visitor> Connection<'a, S> {
 
         let mut next = 0;
         let ending = loop {
-            match batch.render(&mut next, &self.mailbox, &mut self.out, &mut self.muted, engine.counters()) {
+            let (mut out, mut muted) = (std::mem::take(&mut self.out), self.muted);
+            let rendered = batch.render(&mut next, &self.mailbox, &mut out, &mut muted, self.origin(began, &|| false));
+            (self.out, self.muted) = (out, muted);
+            match rendered {
                 Rendered::All => break None,
                 Rendered::Failed => break Some(Ending::Failed),
                 Rendered::Close => break Some(Ending::Quit),
                 Rendered::Control(control, style) => break Box::pin(self.obey(control, style)).await,
+                Rendered::UpToWaiting => {
+                    Box::pin(self.flush(held)).await;
+                    let hung_up = || self.stream.has_hung_up();
+                    Box::pin(batch.await_fill(next, self.origin(began, &hung_up), &self.mailbox)).await;
+                }
                 Rendered::UpToDeferred => {
                     Box::pin(self.flush(held)).await;
                     self.out = Vec::new();

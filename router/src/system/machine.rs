@@ -44,8 +44,8 @@ impl Host for Machine {
         Moment(self.started.elapsed().as_nanos() as u64)
     }
 
-    fn unix_time(&self) -> u32 {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32
+    fn unix_millis(&self) -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
     }
 
     fn timer(&self) -> Box<dyn Timer> {

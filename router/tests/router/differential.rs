@@ -4,7 +4,7 @@ use cistern_differential::{Dialect, MEMCACHED_FLAGS, Options, compare};
 use cistern_harness::Server;
 use cistern_servermap::Strategy;
 
-use crate::rig::{Site, standalone};
+use crate::rig::{PATIENT, Site, standalone};
 
 fn agree(router: &Server, dialects: &[Dialect]) {
     let seeds = std::env::var("DIFFERENTIAL_SEEDS").map_or(1, |count| count.parse().expect("a count of seeds"));
@@ -24,6 +24,17 @@ fn agree_on_copies(strategy: Strategy, dialects: &[Dialect]) {
 fn three_nodes_give_memcacheds_replies() {
     let (router, _nodes) = standalone::<3>(&[]);
     agree(&router, &Dialect::ALL);
+}
+
+/// The commands come on one connection, so nothing can overtake a fill.
+#[test]
+fn transparent_leases_change_no_reply() {
+    let (router, _nodes) = standalone::<3>(&["--transparent-leases"]);
+    agree(&router, &Dialect::ALL);
+    let stock = [(); 2].map(|()| Server::memcached(MEMCACHED_FLAGS));
+    let router =
+        Server::standalone_router(&stock.each_ref().map(|node| node.address), &[], &[PATIENT, "--transparent-leases"]);
+    agree(&router, &[Dialect::Text, Dialect::Binary]);
 }
 
 /// Meta commands can see the CAS value of a stale item, which changes when a copy takes a lease on it.

@@ -21,5 +21,6 @@ mod rig;
 mod routing;
 mod siblings;
 mod standalone;
+mod transparent;
 mod versions;
 mod warm_up;

@@ -2,7 +2,9 @@
 
 use cistern_harness::{Server, eventually, free_address};
 
-use crate::rig::{NO_ERRANDS, PATIENT, Rule, Site, cluster, expect, http_get, region, store};
+use crate::rig::{
+    NO_ERRANDS, PATIENT, Rule, Site, cluster, expect, hits, http_get, keys, region, set_all, standalone, store,
+};
 
 /// A wildcard pool for each cluster, named after it.
 fn three_clusters() -> Site {
@@ -48,7 +50,7 @@ fn routing_prefixes_reach_one_cluster_and_deletes_can_be_broadcast() {
         &mut client,
         &[
             ("delete /*/*/k", "NOT_FOUND"),
-            ("delete /north/*/k", unknown),
+            ("delete /*/north/k", unknown),
             ("get /east/c/k other", unknown),
             ("ms /*/*/k 1\r\nv", "CLIENT_ERROR only a plain delete can be broadcast"),
             ("delete /east/*/held 100", "NOT_FOUND"),
@@ -56,6 +58,35 @@ fn routing_prefixes_reach_one_cluster_and_deletes_can_be_broadcast() {
         ],
     );
     assert_eq!(client.list("cistern route /*/*/k").len(), 3);
+}
+
+#[test]
+fn a_path_is_an_ordinary_key_unless_it_starts_with_a_region() {
+    let mut site = three_clusters();
+    let [router] = site.routers();
+    let (mut client, sibling) = (router.client(), site.router("b", &[PATIENT]));
+    for key in ["/api/v1/users", "/north/*/k", "/a/east/k", "/east/a", "/east/a/", "//east/a/k", "/"] {
+        assert_eq!([client.set(key, key), sibling.client().set(key, key)], ["STORED"; 2]);
+        assert_eq!((client.get(key).as_deref(), site.holders(key)), (Some(key), vec!["a/0", "b/0"]));
+        assert_eq!(client.ask(&format!("delete {key}")), "DELETED");
+        eventually("the sibling has the delete", || site.holders(key).is_empty().then_some(()));
+    }
+}
+
+#[test]
+fn literal_keys_have_no_prefix_and_no_hash_stop() {
+    let (router, nodes) = standalone::<2>(&["--literal-keys"]);
+    let (mut client, related) = (router.client(), keys("user|#|", 40));
+    let paths = ["k", "/local/local/k", "/local/other/k", "/*/*/k"].map(String::from);
+    for keys in [&paths[..], &related] {
+        set_all(&mut client, keys);
+        assert_eq!(hits(&mut client, keys), keys.len());
+    }
+    for (slot, node) in nodes.iter().enumerate() {
+        assert_eq!(node.client().ask(&format!("cistern retain {slot} 2 literal")), "OK");
+        assert!((5..35).contains(&hits(&mut node.client(), &related)));
+    }
+    assert_eq!(hits(&mut client, &related), related.len());
 }
 
 #[test]

@@ -149,3 +149,11 @@ fn at_sigterm_a_router_finishes_its_requests_and_closes_idle_connections() {
     assert_eq!([busy.line(), busy.line()], ["STORED", ""]);
     assert!(router.wait().success());
 }
+
+#[test]
+fn a_stock_node_that_refuses_flush_all_stays_in_service() {
+    let node = Server::memcached(&["-F"]);
+    let router = Server::standalone_router(&[node.address], &[], &[PATIENT]);
+    let refusal = ("flush_all", "CLIENT_ERROR flush_all not allowed");
+    expect(&mut router.client(), &[("ms k 1\r\nv", "HD"), refusal, ("mg k v", "VA 1\nv")]);
+}

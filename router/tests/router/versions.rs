@@ -6,7 +6,7 @@ use std::thread;
 
 use cistern_harness::{Server, free_address};
 
-use crate::rig::{hits, keys, set_all};
+use crate::rig::{expect, hits, keys, set_all};
 
 /// Passes one direction on, with another version in its first line and words added to it.
 fn with_version(from: TcpStream, mut to: TcpStream, opening: &str, version: u32) -> io::Result<u64> {
@@ -34,7 +34,7 @@ fn other_release(node: SocketAddr, version: u32) -> SocketAddr {
 fn one_pool_can_mix_this_release_a_later_one_an_earlier_one_and_stock_memcached() {
     let nodes = [Server::node(&[]), Server::node(&[]), Server::memcached(&[]), Server::node(&[])];
     let router = Server::standalone_router(
-        &[nodes[0].address, other_release(nodes[1].address, 3), nodes[2].address, other_release(nodes[3].address, 1)],
+        &[nodes[0].address, other_release(nodes[1].address, 4), nodes[2].address, other_release(nodes[3].address, 1)],
         &[],
         &["--timeout=10s"],
     );
@@ -48,4 +48,17 @@ fn one_pool_can_mix_this_release_a_later_one_an_earlier_one_and_stock_memcached(
     }
     assert!(nodes.iter().all(|node| node.client().stat("curr_items") > 0));
     assert_eq!(nodes[1].client().stat("router_links"), 1);
+}
+
+#[test]
+fn transparent_leases_work_at_a_node_of_an_earlier_release() {
+    let node = Server::node(&[]);
+    let flags = ["--timeout=10s", "--transparent-leases", "--lease-wait=2ms"];
+    let router = Server::standalone_router(&[other_release(node.address, 1)], &[], &flags);
+    let (mut slow, mut other) = (router.client(), router.client());
+    assert_eq!(slow.ask("get kept deleted written lock"), "END");
+    expect(&mut other, &[("md deleted", "NF"), ("ms written 1\r\nw", "HD"), ("md lock", "NF")]);
+    assert_eq!(["kept", "deleted", "written"].map(|key| slow.set(key, key)), ["STORED"; 3]);
+    assert_eq!(slow.ask("add lock 0 0 4\r\nlock"), "STORED");
+    assert_eq!(other.list("get kept deleted written lock"), ["VALUE kept 0 4", "kept", "VALUE lock 0 4", "lock"]);
 }

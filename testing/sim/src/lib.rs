@@ -14,11 +14,15 @@ pub mod suite;
 mod weather;
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use cistern_router::testing::{self, Flaw};
 
+use clients::Clients;
+use clients::herds::{Tally, Workload};
 use journal::Journal;
 use model::Sim;
+use site::{Plan, Site};
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -26,6 +30,8 @@ pub struct Options {
     pub flaw: Option<Flaw>,
     /// Has only one fault at a time.
     pub no_storms: bool,
+    /// Has no faults, and compares a herd of readers without transparent leases and with them.
+    pub herds: bool,
     /// Prints every event as it happens.
     pub trace: bool,
 }
@@ -41,12 +47,39 @@ pub struct Outcome {
 
 pub fn run(seed: u64, options: Options) -> Outcome {
     fastrand::seed(seed);
+    if options.herds {
+        return compare_herds(options);
+    }
+    play(Plan::draw(), options, |site| weather::play(site, !options.no_storms))
+}
+
+fn play<F: Future<Output = ()> + 'static>(plan: Plan, options: Options, story: impl FnOnce(Rc<Site>) -> F) -> Outcome {
     testing::set_flaw(options.flaw);
     testing::take_reached();
     let sim = Sim::new();
     let journal = Journal::new(sim.clone(), options.trace);
-    let site = site::Site::new(sim.clone(), journal.clone());
-    sim.run(weather::play(site.clone(), !options.no_storms), || journal.has_failed());
+    let site = Site::new(sim.clone(), journal.clone(), plan);
+    sim.run(story(site.clone()), || journal.has_failed());
     site.dismantle();
     journal.outcome()
+}
+
+fn compare_herds(options: Options) -> Outcome {
+    let (plan, start) = (Plan { siblings: false, regional: false, ..Plan::draw() }, fastrand::u64(..));
+    let workload = Rc::new(Workload::draw(&plan.prefixes()));
+    let [(without, before), (with, mut outcome)] = [false, true].map(|transparent| {
+        fastrand::seed(start);
+        let (workload, tally) = (workload.clone(), Rc::new(Tally::default()));
+        let counted = tally.clone();
+        let outcome = play(Plan { transparent, ..plan.clone() }, options, async move |site| {
+            if weather::dawn(&site).await {
+                Clients::new(&site).graze(&workload, &counted).await;
+            }
+        });
+        (tally, outcome)
+    });
+    outcome
+        .counts
+        .extend([("database reads without leases", without.reads()), ("database reads with leases", with.reads())]);
+    Outcome { failure: before.failure.or(outcome.failure).or_else(|| workload.verdict(&without, &with)), ..outcome }
 }

@@ -19,7 +19,7 @@ const TEETH_SEEDS: u64 = 500;
 const FAILURES_SHOWN: usize = 3;
 
 /// Each flaw, and a word of the verdict that it must bring.
-const FLAWS: [(Flaw, &str); 17] = [
+const FLAWS: [(Flaw, &str); 18] = [
     (Flaw::NoDebts, "old value"),
     (Flaw::RefusedSetsAreOwed, "recover"),
     (Flaw::NoErrands, "healthy"),
@@ -37,10 +37,11 @@ const FLAWS: [(Flaw, &str); 17] = [
     (Flaw::DiscardAtDrain, "old value"),
     (Flaw::LocalDeletes, "old value"),
     (Flaw::NoSpareMember, "fail over"),
+    (Flaw::FillsCancel, "settle"),
 ];
 
 /// The branches that a run with storms, of at least the fixed seeds' number, must reach.
-const RARE: [&str; 26] = [
+const RARE: [&str; 27] = [
     "a bulk copy starts again, since a new owner may have been emptied",
     "a bulk copy tries a batch again",
     "a copy is overtaken",
@@ -62,6 +63,7 @@ const RARE: [&str; 26] = [
     "a router is isolated",
     "a router turns to a spare member of etcd",
     "a router's own stall is not held against a node",
+    "a set follows its miss to a new node",
     "a spool overflows",
     "a stalled client is closed to free memory",
     "a witness has news that a router lacks",
@@ -85,6 +87,9 @@ struct Arguments {
     /// Have only one fault at a time, under which every promise is checked. --flaw implies it
     #[arg(long)]
     no_storms: bool,
+    /// Have no faults, and compare a herd of readers without transparent leases and with them
+    #[arg(long)]
+    herds: bool,
     /// Print every event
     #[arg(long)]
     trace: bool,
@@ -132,7 +137,7 @@ fn check_promises(seeds: Range<u64>, options: Options) -> usize {
         let shown = if place < FAILURES_SHOWN { failure } else { failure.lines().next().unwrap_or_default() };
         println!("seed {seed} FAILED: {shown}");
     }
-    let enough = outcomes.len() >= FIXED.count() && !options.no_storms;
+    let enough = outcomes.len() >= FIXED.count() && !options.no_storms && !options.herds;
     let missed = RARE.iter().filter(|branch| enough && !counts.contains_key(**branch));
     let missed = missed.inspect(|branch| println!("FAILED: no seed reached the branch where {branch}")).count();
     let digests: Vec<u8> = outcomes.values().flat_map(|outcome| outcome.digest.to_le_bytes()).collect();
@@ -152,7 +157,7 @@ fn check_teeth() -> usize {
                 .filter(|line| line.contains(word))
                 .map(str::to_owned)
         };
-        let options = Options { flaw: Some(*flaw), no_storms: true, trace: false };
+        let options = Options { flaw: Some(*flaw), no_storms: true, herds: *flaw == Flaw::FillsCancel, trace: false };
         let outcomes = run_all(FIXED.start..FIXED.start + TEETH_SEEDS, options, |outcome| verdict(outcome).is_some());
         let caught = outcomes.iter().find_map(|(seed, outcome)| Some((seed, verdict(outcome)?)));
         match &caught {
@@ -167,11 +172,14 @@ fn check_teeth() -> usize {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { seed, seeds, flaw, no_storms, trace } = Arguments::parse();
+    let Arguments { seed, seeds, flaw, no_storms, herds, trace } = Arguments::parse();
     let (options, first) =
-        (Options { flaw, no_storms: no_storms || flaw.is_some(), trace }, seed.unwrap_or(FIXED.start));
+        (Options { flaw, no_storms: no_storms || flaw.is_some(), herds, trace }, seed.unwrap_or(FIXED.start));
     let failed = match (seed, seeds, flaw) {
-        (None, None, None) => check_promises(FIXED, options) + check_teeth(),
+        (None, None, None) if herds => check_promises(FIXED, options),
+        (None, None, None) => {
+            check_promises(FIXED, options) + check_promises(FIXED, Options { herds: true, ..options }) + check_teeth()
+        }
         _ => check_promises(first..first.saturating_add(seeds.unwrap_or(1)), options),
     };
     if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }

@@ -6,6 +6,7 @@ use cistern_protocol::{Count, Fault, Outcome, Status, Step, parse_counter};
 
 use super::live;
 use crate::store::item::{Draft, Kind};
+use crate::store::misses::Event;
 use crate::store::shard::{Key, Shard};
 
 const MAX_DIGITS: usize = 20;
@@ -36,6 +37,7 @@ impl Shard {
             None => {
                 *if count.decrement { &mut self.counters.decr_misses } else { &mut self.counters.incr_misses } += 1;
                 self.void_lease(found);
+                self.misses.note(key.hash, Event::Write);
                 return Ok(Status::Miss.into());
             }
         };
@@ -64,6 +66,7 @@ impl Shard {
             header.set_fetched();
         }
         let flags = old.map_or(0, |item| item.flags(&self.arena));
+        self.misses.note(key.hash, Event::Write);
         self.put(key.hash, found, Draft::new(header, key.bytes, flags, &text[..digits.max(width)]))?;
         self.counters.total_items += u64::from(old.is_none());
         Ok(outcome)

@@ -5,6 +5,7 @@ use std::time::Duration;
 use cistern_protocol::{Delete, Fault, Outcome, Status};
 
 use crate::store::item::{Draft, Header, Item, Kind, MAX_HEAT};
+use crate::store::misses::Event;
 use crate::store::shard::{Key, Shard};
 
 impl Shard {
@@ -14,6 +15,10 @@ impl Shard {
         }
         let found = self.find(key);
         let mismatch = found.zip(delete.compare).is_some_and(|(item, cas)| !self.matches(&item, cas));
+        // With a CAS value and no live item, it only gives a lease back.
+        if delete.compare.is_none() || (!mismatch && super::live(found).is_some()) {
+            self.misses.note(key.hash, Event::Delete);
+        }
         let Some(mut item) = found.filter(|item| item.header.kind().is_item()) else {
             if !mismatch {
                 self.void_lease(found);
@@ -42,7 +47,7 @@ impl Shard {
     }
 
     /// Keeps a live value for lease readers, for the stale time or until it would have expired.
-    fn bury(&mut self, mut item: Item) {
+    pub(super) fn bury(&mut self, mut item: Item) {
         if item.header.kind() != Kind::Live || self.settings.stale.is_zero() {
             return self.remove(item);
         }

@@ -28,7 +28,10 @@ impl Shard {
             Some(item) => self.hit(item, get, false),
             None if get.view == View::Lease => self.lease(key, found),
             None if get.timing.vivify.is_some() => self.vivify(key, found, get),
-            None => return (Status::Miss.into(), None),
+            None => {
+                let noted = get.transparent.map(|reader| self.note_miss(key, reader, found));
+                return (noted.unwrap_or(Status::Miss.into()), None);
+            }
         };
         if answer.0.won | answer.0.waiting {
             self.counters.lease_grants += u64::from(answer.0.won);

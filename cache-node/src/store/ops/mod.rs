@@ -7,8 +7,9 @@ mod count;
 mod delete;
 mod get;
 mod store;
+mod transparent;
 
-use cistern_protocol::{Delete, Fault, Op, Outcome, Status};
+use cistern_protocol::{Delete, Fault, Get, Op, Outcome, Status};
 
 use super::counters::ClassCounters;
 use super::item::{Header, Item, Kind};
@@ -19,6 +20,7 @@ impl Shard {
     #[inline]
     pub fn apply(&mut self, key: Key<'_>, op: &Op, value: &[u8]) -> (Outcome, Option<Item>) {
         let result = match op {
+            Op::Get(Get { inquiry: Some(filler), .. }) => Ok(self.inquire(key, filler)),
             Op::Get(get) => return self.get(key, get),
             Op::Store(store) => self.store(key, store, value),
             Op::Delete(delete) => self.delete(key, delete),

@@ -4,6 +4,7 @@ use cistern_protocol::{Fault, Mode, Outcome, Status, Store, item_fits};
 
 use super::live;
 use crate::store::item::{Draft, Item, Kind};
+use crate::store::misses::Event;
 use crate::store::shard::{Key, Shard};
 
 impl Shard {
@@ -13,6 +14,16 @@ impl Shard {
         let header = self.new_header(Kind::Live, store.new_cas, store.ttl.deadline(self.now.seconds()));
         let mut draft = Draft::new(header, key.bytes, store.flags, value);
         self.counters.classes[draft.class()].cmd_set += 1;
+
+        let event = match &store.transparent {
+            Some(filler) => match self.judge_fill(key, (store, filler), value, old) {
+                Ok(event) => event,
+                Err(dropped) => return Ok(dropped),
+            },
+            // With no live item, a CAS value can only be a lease's token.
+            None if store.compare.is_some() && live(old).is_none() => Event::Fill,
+            None => Event::Write,
+        };
 
         let joined: Vec<u8>;
         match (store.mode, live(old), store.compare) {
@@ -71,9 +82,13 @@ impl Shard {
             (Mode::Append | Mode::Prepend, None, _) if store.vivify => {}
             (Mode::Replace | Mode::Append | Mode::Prepend, None, _) => {
                 self.void_lease(old);
+                self.misses.note(key.hash, Event::Write);
                 return Ok(Status::NotStored.into());
             }
         }
+        // A copy keeps its CAS value, and may be of a plain write.
+        draft.header.set_filled(event == Event::Fill && store.new_cas == 0);
+        self.misses.note(key.hash, event);
         let item = self.put(key.hash, old, draft)?;
         self.counters.total_items += 1;
         Ok(Outcome { cas: item.header.cas, size: item.value_len(&self.arena) as u32, ..Status::Done.into() })

@@ -5,6 +5,7 @@ mod memory;
 mod model;
 mod structure;
 mod threads;
+mod transparent;
 
 use std::time::Duration;
 

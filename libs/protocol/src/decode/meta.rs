@@ -1,7 +1,7 @@
 //! The meta commands.
 //!
-//! After a hello, three more flags let a router say in meta what its clients said in text: `y` asks for the plain
-//! view, `Y` for a lease or its fill, and `H` for a hold-off.
+//! After a hello, more flags let a router say in meta what its clients said in text: `y` asks for the plain view, `Y`
+//! for a lease or its fill, and `H` for a hold-off. For transparent leases, `w` marks a reader and `g` a filler.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,8 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 
 use super::{BAD_FORMAT, Decoded, Decoder, ERROR, Line, Words};
 use crate::{
-    Count, Delete, Fields, Get, MAX_KEY, Message, Mode, Op, Request, Step, Store, Style, Timing, View, number,
+    Count, Delete, Fields, Filler, Get, MAX_KEY, Message, Mode, Op, Reader, Request, Role, Step, Store, Style, Timing,
+    View, number,
 };
 
 type Parsed<T> = Result<T, &'static str>;
@@ -33,6 +34,8 @@ struct Flags {
     initial: u64,
     hold_off: u32,
     mode: Option<u8>,
+    reader: Option<Reader>,
+    filler: Option<Filler>,
     long_opaque: bool,
 }
 
@@ -59,6 +62,8 @@ impl Flags {
                 b'b' | b'k' | b'q' | b'u' | b'x' | b'I' | b'L' | b'P' => {}
                 b'y' | b'Y' if linked => {}
                 b'H' if linked => flags.hold_off = number::unsigned(token).ok_or(BAD_TOKEN)?,
+                b'w' if linked => flags.reader = Some(reader(token).ok_or(BAD_TOKEN)?),
+                b'g' if linked => flags.filler = Some(filler(token).ok_or(BAD_TOKEN)?),
                 b'T' | b'N' | b'R' | b'F' | b'C' | b'E' | b'D' | b'J' | b'M' => {
                     bad_token = flags.take_token(letter, token).err().or(bad_token);
                 }
@@ -102,6 +107,20 @@ impl Flags {
     }
 }
 
+/// A role's letter, and the wait.
+fn reader(token: &[u8]) -> Option<Reader> {
+    let (letter, wait) = token.split_first()?;
+    let (_, role) = Role::LETTERS.into_iter().find(|(known, _)| known == letter)?;
+    Some(Reader { role, wait_ms: number::unsigned(wait)? })
+}
+
+/// A digit with a bit for each setting, and the token.
+fn filler(token: &[u8]) -> Option<Filler> {
+    let [digit @ b'0'..=b'7', token @ ..] = token else { return None };
+    let [last_set_wins, kept_in_doubt, overtaken] = [1, 2, 4].map(|bit| digit & bit != 0);
+    Some(Filler { token: number::unsigned(token)?, last_set_wins, kept_in_doubt, overtaken })
+}
+
 fn decode_key(key: &[u8]) -> Option<Cow<'static, [u8]>> {
     BASE64_STANDARD.decode(key).ok().filter(|key| (1..=MAX_KEY).contains(&key.len())).map(Cow::Owned)
 }
@@ -131,7 +150,8 @@ pub(super) fn get(mut words: Words<'_>, linked: bool) -> Parsed<Message<'_>> {
         (_, true) => View::Lease,
         _ => View::Meta,
     };
-    let get = Get { view, fields: flags.fields, peek: flags.has(b'u'), timing: flags.timing, new_cas: flags.new_cas };
+    let Flags { fields, timing, new_cas, reader: transparent, filler: inquiry, .. } = flags;
+    let get = Get { view, fields, peek: flags.has(b'u'), timing, new_cas, transparent, inquiry };
     flags.request(key, words, Op::Get(get), linked).map(Message::Request)
 }
 
@@ -179,6 +199,7 @@ fn store_request<'a>(key: &'a [u8], words: Words<'a>, linked: bool) -> Parsed<Re
         invalidate: flags.has(b'I'),
         vivify: vivify.is_some(),
         new_cas: flags.new_cas,
+        transparent: flags.filler,
     };
     flags.request(key, words, Op::Store(store), linked)
 }

@@ -95,9 +95,9 @@ fn cistern<'a>(decoder: &mut Decoder, words: Words<'a>) -> Option<Control<'a>> {
         [b"reset", b"", ..] => Control::Reset,
         [b"leave", b"", ..] => Control::Leave,
         [b"age", b"", ..] => Control::Age,
-        [b"retain", slot, slots, b""] => {
+        [b"retain", slot, slots, last @ (b"" | b"literal")] => {
             let (slot, slots) = (number::unsigned(slot)?, number::unsigned(slots)?);
-            (slot < slots).then_some(Control::Retain { slot, slots })?
+            (slot < slots).then_some(Control::Retain { slot, slots, literal: !last.is_empty() })?
         }
         [b"route", key, b"", _] if (1..=MAX_KEY).contains(&key.len()) => Control::Route(key),
         _ => return None,

@@ -4,7 +4,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 
 use super::error_line;
 use crate::decode::Words;
-use crate::{Fields, Op, Outcome, Payload, Request, Status, number};
+use crate::{Fields, Get, Op, Outcome, Payload, Request, Status, number};
 
 pub(super) struct Reply<'a> {
     pub request: &'a Request<'a>,
@@ -21,6 +21,9 @@ impl Reply<'_> {
             (_, Status::Failed(fault)) => return error_line(out, fault),
             (Op::Get(get), Status::Done) => return self.item(out, get.fields, outcome, value),
             (Op::Inspect, Status::Done) => return self.description(out, outcome),
+            (Op::Get(Get { transparent: Some(_), .. } | Get { inquiry: Some(_), .. }), _) if self.linked => {
+                return noted_miss(out, outcome);
+            }
             (Op::Get(_), _) if self.quiet => return,
             (Op::Get(_) | Op::Inspect, _) => b"EN",
             // Quiet mode does not hide the creation of a counter.
@@ -112,6 +115,16 @@ impl Reply<'_> {
             out.extend_from_slice(&self.request.key);
         }
     }
+}
+
+/// A miss under transparent leases, as a router hears it.
+fn noted_miss(out: &mut Vec<u8>, outcome: &Outcome) {
+    number::write(out, b"EN c", outcome.cas);
+    out.extend_from_slice(match (outcome.won, outcome.waiting) {
+        (true, _) => b" W\r\n",
+        (_, true) => b" Z\r\n",
+        _ => b"\r\n",
+    });
 }
 
 fn write_ttl(out: &mut Vec<u8>, prefix: &[u8], ttl: Option<u32>) {

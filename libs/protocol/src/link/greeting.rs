@@ -3,12 +3,13 @@
 use std::fmt;
 use std::time::Duration;
 
+use super::Peer;
 use crate::Hello;
 use crate::decode::Words;
 use crate::number::unsigned;
 
 /// The link version that this build speaks. Both ends use the lower of their two.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 impl fmt::Display for Hello {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -27,6 +28,10 @@ pub struct Greeting {
 }
 
 impl Greeting {
+    pub fn peer(&self) -> Peer {
+        if self.version >= 3 { Peer::Cistern } else { Peer::EarlierCistern }
+    }
+
     pub fn parse(line: &[u8]) -> Option<Self> {
         let mut words = Words::new(line.trim_ascii_end().strip_prefix(b"CISTERN ")?);
         let (version, identity) = (unsigned(words.next()?)?, unsigned(words.next()?)?);

@@ -15,9 +15,14 @@ pub use reply::{Expect, Garbled, Reply, parse_reply};
 pub use request::{write_fence, write_flush, write_request};
 pub use stamp::{MORE, Receipt};
 
+/// The client flags of an item that stands on a stock memcached for a fill that is about to land. It reads as a miss.
+pub const STAGED: u32 = 0xc157_e21f;
+
 /// What is at the far end of a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Peer {
     Cistern,
+    /// Of link version 1 or 2, which gives no token with a plain miss.
+    EarlierCistern,
     Memcached,
 }

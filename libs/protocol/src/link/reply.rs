@@ -1,5 +1,6 @@
 //! Reads a node's reply back into an outcome.
 
+use super::STAGED;
 use crate::decode::Words;
 use crate::number::{length, unsigned};
 use crate::{Fault, MAX_LINE, Outcome, Status, View};
@@ -52,7 +53,14 @@ pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Ga
         b"NS" => Status::NotStored,
         b"EX" => Status::Exists,
         b"SERVER_ERROR" | b"CLIENT_ERROR" => {
-            let known = [Fault::NotANumber, Fault::TooLarge, Fault::OutOfMemory, Fault::Outdated, Fault::Late];
+            let known = [
+                Fault::NotANumber,
+                Fault::TooLarge,
+                Fault::OutOfMemory,
+                Fault::Outdated,
+                Fault::Late,
+                Fault::FlushDisabled,
+            ];
             reply.outcome =
                 known.into_iter().find(|fault| fault.line().as_bytes() == line).unwrap_or(Fault::Refused).into();
             return Ok(Some(reply));
@@ -62,6 +70,7 @@ pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Ga
     let outcome = &mut reply.outcome;
     if code == b"ME" { read_description(words, outcome) } else { read_flags(words, outcome) }.ok_or(Garbled)?;
     match expect {
+        Expect::Emulated(_) if outcome.flags == STAGED => (*outcome, reply.value) = (Status::Miss.into(), &[]),
         Expect::Item | Expect::Emulated(View::Meta) => {}
         Expect::Counter if outcome.status == Status::Done => outcome.number = unsigned(reply.value).ok_or(Garbled)?,
         Expect::Counter => {}

@@ -4,7 +4,9 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 
 use super::{Expect, Peer};
 use crate::number::write;
-use crate::{Count, Delete, Fault, Fields, Get, MAX_KEY, Mode, Op, Step, Store, Timing, Ttl, View};
+use crate::{
+    Count, Delete, Fault, Fields, Filler, Get, MAX_KEY, Mode, Op, Reader, Role, Step, Store, Timing, Ttl, View,
+};
 
 /// How long a stock memcached holds a lease for `lease-get`.
 const STOCK_LEASE: u32 = 10;
@@ -16,6 +18,11 @@ pub fn write_request(out: &mut Vec<u8>, peer: Peer, key: &[u8], op: &Op, value: 
     let base64 = key.iter().fold(false, |found, byte| found | matches!(byte, b' ' | b'\r' | b'\n' | 0));
     let stock = peer == Peer::Memcached;
     if stock && (matches!(op, Op::Delete(Delete { hold_off: 1.., .. })) || (base64 && key.len() > MAX_KEY / 4 * 3)) {
+        return Err(Fault::Unsupported);
+    }
+    if peer != Peer::Cistern
+        && matches!(op, Op::Store(Store { transparent: Some(_), .. }) | Op::Get(Get { inquiry: Some(_), .. }))
+    {
         return Err(Fault::Unsupported);
     }
     let (name, expect) = match op {
@@ -39,7 +46,13 @@ pub fn write_request(out: &mut Vec<u8>, peer: Peer, key: &[u8], op: &Op, value: 
     }
     mark(out, b" b", base64);
     match op {
-        Op::Get(get) => get_flags(out, get, stock),
+        Op::Get(get) => {
+            get_flags(out, get, stock);
+            if let (Some(Reader { role, wait_ms }), Peer::Cistern) = (get.transparent, peer) {
+                let (letter, _) = Role::LETTERS.into_iter().find(|(_, it)| *it == role).expect("a role has a letter");
+                write(out, &[b' ', b'w', letter], wait_ms);
+            }
+        }
         Op::Delete(delete) => delete_flags(out, delete),
         Op::Count(count) => count_flags(out, count),
         Op::Store(store) => {
@@ -68,13 +81,15 @@ pub fn write_fence(out: &mut Vec<u8>, owner: u64, sequence: u64) -> Expect {
 
 #[inline]
 fn get_flags(out: &mut Vec<u8>, get: &Get, stock: bool) {
-    if !stock && *get == (Get { fields: Fields::ITEM, ..Get::default() }) {
+    if !stock && *get == (Get { fields: Fields::ITEM, transparent: get.transparent, ..Get::default() }) {
         return out.extend_from_slice(b" v f y");
     }
-    fields(out, get.fields);
+    // On a stock memcached, only its flags tell a staged fill from a value.
+    fields(out, if stock { get.fields.with(Fields::FLAGS) } else { get.fields });
     timing(out, &get.timing);
     nonzero(out, b" E", get.new_cas);
     mark(out, b" u", get.peek);
+    filler(out, get.inquiry);
     match (get.view, stock) {
         (View::Plain, false) => out.extend_from_slice(b" y"),
         (View::Lease, false) => out.extend_from_slice(b" Y"),
@@ -102,6 +117,14 @@ fn store_flags(out: &mut Vec<u8>, store: &Store, stock: bool) {
     }
     cas(out, store.compare, store.new_cas);
     mark(out, b" I", store.invalidate);
+    filler(out, store.transparent);
+}
+
+fn filler(out: &mut Vec<u8>, filler: Option<Filler>) {
+    if let Some(Filler { token, last_set_wins, kept_in_doubt, overtaken }) = filler {
+        let settings = u8::from(last_set_wins) | u8::from(kept_in_doubt) << 1 | u8::from(overtaken) << 2;
+        write(out, &[b' ', b'g', b'0' + settings], token);
+    }
 }
 
 fn delete_flags(out: &mut Vec<u8>, delete: &Delete) {

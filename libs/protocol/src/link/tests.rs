@@ -5,8 +5,8 @@ use proptest::{collection, option, sample};
 
 use super::*;
 use crate::{
-    Count, DEFAULT_ITEM_LIMIT, Decoder, Delete, Fault, Fields, Get, Hello, MAX_KEY, Message, Mode, Op, Outcome,
-    Request, Status, Step, Store, Timing, Ttl, View, encode,
+    Count, DEFAULT_ITEM_LIMIT, Decoder, Delete, Fault, Fields, Filler, Get, Hello, MAX_KEY, Message, Mode, Op, Outcome,
+    Reader, Request, Role, Status, Step, Store, Timing, Ttl, View, encode,
 };
 
 fn key() -> impl Strategy<Value = Vec<u8>> {
@@ -44,6 +44,7 @@ fn op() -> impl Strategy<Value = Op> {
         |(kind, view, mode, fields, timing, [a, b], (new_cas, delta, initial, compare, flags, ttl))| {
             let (ttl, nonzero) = (ttl.map(Ttl), compare.filter(|cas| *cas != 0));
             let joins = matches!(mode, Mode::Append | Mode::Prepend);
+            let filler = ttl.map(|_| Filler { token: delta, last_set_wins: a, kept_in_doubt: b, overtaken: joins });
             match kind {
                 0 => Op::Get(Get {
                     view,
@@ -51,11 +52,23 @@ fn op() -> impl Strategy<Value = Op> {
                     peek: a,
                     timing,
                     new_cas: if timing.is_empty() && b { 0 } else { new_cas },
+                    transparent: compare.map(|it| Reader { role: Role::LETTERS[it as usize % 4].1, wait_ms: flags }),
+                    inquiry: filler,
                 }),
                 1 => {
                     let compare = if joins { nonzero } else { compare.filter(|_| mode != Mode::Add) };
                     let (ttl, vivify) = (ttl.unwrap_or_default(), joins && b);
-                    Op::Store(Store { mode, fields, flags, ttl, compare, invalidate: a, vivify, new_cas })
+                    Op::Store(Store {
+                        mode,
+                        fields,
+                        flags,
+                        ttl,
+                        compare,
+                        invalidate: a,
+                        vivify,
+                        new_cas,
+                        transparent: filler,
+                    })
                 }
                 2 => Op::Delete(Delete { compare, hold_off: flags, invalidate: a, ttl, empty: b, new_cas }),
                 3 => {

@@ -21,7 +21,7 @@ fn unknown_fields_are_ignored() {
 #[test]
 fn a_map_that_cannot_be_routed_by_is_refused_with_the_cause() {
     let cases = [
-        ("\"version\": 1", "\"version\": 2", "format version 2"),
+        ("\"version\": 1", "\"version\": 3", "format version 3"),
         ("\"copies\": 2", "\"copies\": 3", "pool users"),
         ("\"copies\": 2", "\"copies\": 0", "pool users"),
         ("\"Copying\"", "\"Teleporting\"", "unknown variant `Teleporting`"),

@@ -25,6 +25,7 @@ pub(super) fn decide(round: &mut Round<'_>, resources: &Resources, cluster: &Fro
     }
     let has_region = resources.region(&cluster.spec.region).is_some();
     if status.service.is_some() || has_region {
+        status.literal_keys = resources.has_literal_keys(&cluster.spec.region);
         service::advance(round, resources, cluster, &mut status);
         follow_image(resources, cluster, &mut status, observed);
     }

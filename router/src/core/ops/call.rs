@@ -6,11 +6,12 @@ use cistern_protocol::{Fault, Op};
 use cistern_servermap::hash::routing_hash;
 
 use super::effort::Effort;
+use super::exchange::Exchange;
 use super::kinds::{is_fill, refusal};
 use crate::core::engine::Engine;
 use crate::core::recovery;
 use crate::core::route::{Client, Owed, Path, Routes, Slot};
-use crate::link::Reply;
+use crate::link::{Link, Reply};
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
@@ -54,10 +55,14 @@ impl<'a> Call<'a> {
         Owed::removal(op, &*self.engine().host)
     }
 
+    pub(super) fn exchange<'l>(&'l self, link: &'l Rc<Link>, once: bool) -> Exchange<'l> {
+        Exchange { effort: self.effort, routes: self.routes, link, key: self.key, once }
+    }
+
     /// Sends an op that leaves no debt if it is lost, if the slot is serving.
     pub(super) async fn ask(&self, slot: &Rc<Slot>, op: &Op, value: &[u8]) -> Option<Reply> {
         let reply = match slot.serving() {
-            Some(link) => self.effort.send(self.routes, &link, self.key, op, value, false).await.ok(),
+            Some(link) => self.exchange(&link, false).run(op, value).await.ok(),
             None => None,
         };
         if reply.is_none() {

@@ -6,7 +6,7 @@
 use std::rc::Rc;
 
 use arrayvec::ArrayVec;
-use cistern_protocol::{Delete, Fields, Get, Mode, Op, Outcome, Status, Step, Store, Timing, Ttl, View};
+use cistern_protocol::{Delete, Fields, Filler, Get, Mode, Op, Outcome, Status, Step, Store, Timing, Ttl, View};
 use cistern_servermap::timing::READ_GRACE;
 
 use super::Call;
@@ -21,7 +21,7 @@ const ROUNDS: usize = 3;
 /// Reads all that a copy needs, or with no `value` just enough to know the item.
 pub fn item(view: View, peek: bool, value: bool) -> Op {
     let (fields, timing) = (if value { Fields::ITEM } else { Fields::NONE }, Timing::default().then(Step::Report));
-    Op::Get(Get { view, fields: fields.with(Fields::CAS), peek, timing, new_cas: 0 })
+    Op::Get(Get { view, fields: fields.with(Fields::CAS), peek, timing, ..Get::default() })
 }
 
 /// Stores an item that was read, under a lease. It keeps the CAS value, so `gets` at one slot and `cas` at another agree.
@@ -76,6 +76,24 @@ impl<'a> Call<'a> {
         places.extend(path.sources(primary));
         let (destinations, sources) = places.split_at(own.min(places.len() - 1));
         if destinations.is_empty() { None } else { Box::pin(self.copy(destinations, sources, asked)).await }
+    }
+
+    /// Brings a miss to the key's new owner, as an item is brought: take a token at the destination, and then ask the
+    /// source what has followed the miss. A write that the source has not seen by then has yet to reach the destination.
+    pub(super) async fn follow_miss(&self, path: &Path<'a>, primary: &'a Rc<Slot>, filler: Filler) -> Filler {
+        let inquiry = Op::Get(Get { inquiry: Some(filler), ..Get::peek(Fields::NONE) });
+        let ask = async |slot| self.ask(slot, &inquiry, &[]).await.unwrap_or_default().outcome;
+        let here = ask(primary).await;
+        for source in path.sources(primary).filter(|_| here.cas != 0 && !here.won && !here.waiting) {
+            if self.engine().await_trust(READ_GRACE, self.effort.deadline).await
+                && let there = ask(source.slot).await
+                && (there.won || there.waiting)
+            {
+                testing::reached("a set follows its miss to a new node");
+                return Filler { token: here.cas, overtaken: there.waiting, ..filler };
+            }
+        }
+        filler
     }
 
     /// Copies the item from the primary to another copy of its share.

@@ -16,6 +16,7 @@ impl Origin<'_> {
         if self.engine.board.settings.disable_flush_all {
             return Err(Fault::FlushDisabled);
         }
+        self.leases.end_misses();
         let effort = self.effort();
         let attempt = async |routes: &Rc<Routes>| {
             let cluster = routes.cluster_named(self.cluster).ok_or(Fault::NoPool)?;
@@ -38,9 +39,14 @@ async fn flush_slot(effort: &Effort<'_>, routes: &Routes, slot: &Rc<Slot>, delay
     let engine = effort.engine;
     if let Some(link) = slot.reachable()
         && let answer = link.call(engine.terms(routes, effort.deadline), Command::Flush(delay), false).await
-        && effort.heed(answer).await.is_ok_and(|reply| !matches!(reply.outcome.status, Status::Failed(_)))
+        && let Ok(reply) = effort.heed(answer).await
     {
-        return Ok(());
+        match reply.outcome.status {
+            // A stock memcached with `-F` would refuse the debt too, and so never serve again.
+            Status::Failed(Fault::FlushDisabled) => return Err(Fault::FlushDisabled),
+            Status::Failed(_) => {}
+            _ => return Ok(()),
+        }
     }
     let now = engine.host.unix_time();
     let ticket =

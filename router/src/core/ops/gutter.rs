@@ -7,7 +7,7 @@ use std::fmt::Write;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cistern_protocol::{Delete, Fault, Mode, Op, Outcome, Status, Store, Ttl};
+use cistern_protocol::{Delete, Fault, Get, Mode, Op, Outcome, Reader, Role, Status, Store, Ttl, Turn};
 use cistern_servermap::hash::routing_hash;
 use cistern_servermap::timing::PEER_WAIT;
 use sha2::{Digest, Sha256};
@@ -43,7 +43,7 @@ fn capped(mut op: Op, max_ttl: u32, unix_time: u32) -> Op {
             // An emptied item would never expire.
             delete.invalidate &= !std::mem::take(&mut delete.empty);
         }
-        Op::Get(cistern_protocol::Get { timing, .. }) | Op::Count(cistern_protocol::Count { timing, .. }) => {
+        Op::Get(Get { timing, .. }) | Op::Count(cistern_protocol::Count { timing, .. }) => {
             (timing.touch, timing.vivify) = (timing.touch.map(cap), timing.vivify.map(cap));
         }
         Op::Inspect | Op::Oversized { .. } => {}
@@ -120,6 +120,16 @@ impl<'a> Call<'a> {
             // Within a second there will be a real lease to have.
             None if leases && slot.outage.get().is_some_and(|outage| !outage.settled) => {
                 Outcome { waiting: true, ..Status::Done.into() }.into()
+            }
+            // A transparent reader has a wait of its own, which the client's time-out allows for.
+            None if matches!(
+                op,
+                Op::Get(Get { transparent: Some(Reader { role: Role::Arrives | Role::Polls, .. }), .. })
+            ) && has_gutter
+                && self.follows_outages()
+                && !slot.is_relayed() =>
+            {
+                Turn::Waits.miss(0).into()
             }
             None => refusal(op, Fault::NoNode),
         }

@@ -7,8 +7,8 @@ use cistern_servermap::hash::routing_hash;
 use cistern_servermap::timing::{PROMPT, READ_GRACE, WRITE_GRACE};
 use futures::future::join_all;
 
+use super::exchange::takes_steps;
 use super::kinds::{is_fill, is_news, is_repeatable, is_simple, refusal};
-use super::transparent::takes_lease;
 use super::{Call, Effort, Leases, Siblings};
 use crate::core::engine::Engine;
 use crate::core::recovery;
@@ -39,16 +39,6 @@ pub struct Direct<'a> {
     pub miss_goes_on: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
-    /// The op is the client's.
-    Asked,
-    /// A fill that may be a new value, and so invalidates as a write does.
-    CheckedFill,
-    /// The router's own, on the client's behalf. It stays in this cluster.
-    Own,
-}
-
 impl<'a> Origin<'a> {
     /// `home` is the place of the client's cluster in `routes`, and `hash` that of the key without its routing prefix.
     #[inline]
@@ -60,7 +50,7 @@ impl<'a> Origin<'a> {
         hash: u64,
     ) -> Option<Direct<'r>> {
         let Ok((Audience::One(cluster), key)) = routes.address(home, &request.key) else { return None };
-        let (pool, slot, more) = match (routes.sole_slot(cluster, key, hash), &request.op) {
+        let (pool, slot, miss_goes_on) = match (routes.sole_slot(cluster, key, hash), &request.op) {
             (Some((pool, slot)), _) => (pool, slot, false),
             (None, Op::Get(get)) if !request.op.is_write() && is_simple(get) => {
                 let path = routes.path(cluster, key, hash);
@@ -71,14 +61,9 @@ impl<'a> Origin<'a> {
             }
             (None, _) => return None,
         };
-        let transparent = pool.lease_wait.is_some();
-        let miss_goes_on = match &request.op {
-            Op::Get(get) => more || (transparent && takes_lease(get)),
-            Op::Store(_) | Op::Count(_) if transparent && !self.leases.is_empty() => return None,
-            Op::Store(_) if !pool.fits(key, request.value) => return None,
-            _ => false,
-        };
-        Some(Direct { link: slot.serving()?, slot, key, miss_goes_on })
+        let link = slot.serving()?;
+        let is_too_large = matches!(request.op, Op::Store(_)) && !pool.fits(key, request.value);
+        (!is_too_large && !takes_steps(routes, &link, &request.op)).then_some(Direct { link, slot, key, miss_goes_on })
     }
 
     pub(super) fn effort(&self) -> Effort<'a> {
@@ -89,38 +74,29 @@ impl<'a> Origin<'a> {
     /// if it is a write that may have run there.
     pub async fn run(self, key: &[u8], op: &Op, value: &[u8], unanswered: Option<&Rc<Slot>>) -> Reply {
         let effort = self.effort();
-        match unanswered.filter(|_| is_news(op)) {
-            Some(slot) => {
-                let owed = Owed::of(op, &*self.engine.host);
-                recovery::owe(self.engine, slot, |spool| spool.add(crate::core::route::without_prefix(key), owed));
-                effort.sent.set(!is_repeatable(op) && !testing::has(Flaw::RetryUnanswered));
-                self.perform(&effort, key, op, value, Purpose::Asked).await
-            }
-            None => self.with_leases(&effort, key, op, value).await,
+        if let Some(slot) = unanswered.filter(|_| is_news(op)) {
+            let (owed, routes) = (Owed::of(op, &*self.engine.host), self.engine.routes());
+            let stored = routes.without_prefix(routes.cluster_named(self.cluster), key);
+            recovery::owe(self.engine, slot, |spool| spool.add(stored, owed));
+            effort.sent.set(!is_repeatable(op) && !testing::has(Flaw::RetryUnanswered));
         }
+        self.perform(&effort, key, op, value).await
     }
 
     /// Reads again a value of this size, for which there was no room the first time.
     pub async fn fetch_deferred(self, key: &[u8], op: &Op, size: usize) -> Reply {
         let effort = self.effort();
         effort.make_room(size).await;
-        self.with_leases(&effort, key, op, &[]).await
+        self.perform(&effort, key, op, &[]).await
     }
 
-    pub(super) async fn perform(
-        self,
-        effort: &Effort<'_>,
-        key: &[u8],
-        op: &Op,
-        value: &[u8],
-        purpose: Purpose,
-    ) -> Reply {
-        let writes = is_news(op) || purpose == Purpose::CheckedFill;
+    async fn perform(self, effort: &Effort<'_>, key: &[u8], op: &Op, value: &[u8]) -> Reply {
+        let writes = is_news(op);
         let attempt = async |routes: &Rc<Routes>| {
             if !writes && !is_fill(op) && effort.is_abandoned() {
                 return (refusal(op, Fault::Late), None);
             }
-            (self.attempt(effort, routes, key, op, value, purpose).await, Some(routes.clone()))
+            (self.attempt(effort, routes, key, op, value).await, Some(routes.clone()))
         };
         match effort.run(if writes { WRITE_GRACE } else { READ_GRACE }, attempt).await {
             Ok((reply, Some(routes))) if writes && !matches!(reply.outcome.status, Status::Failed(_)) => {
@@ -137,15 +113,7 @@ impl<'a> Origin<'a> {
         }
     }
 
-    async fn attempt(
-        self,
-        effort: &Effort<'_>,
-        routes: &Rc<Routes>,
-        asked: &[u8],
-        op: &Op,
-        value: &[u8],
-        purpose: Purpose,
-    ) -> Reply {
+    async fn attempt(self, effort: &Effort<'_>, routes: &Rc<Routes>, asked: &[u8], op: &Op, value: &[u8]) -> Reply {
         let call = |cluster, key| Call { effort, routes, cluster, key, client: Some(self.client) };
         let (call, op, value) = match (routes.address(routes.cluster_named(self.cluster), asked), op) {
             (Err(fault @ Fault::UnknownRoute), _) => return fault.into(),
@@ -172,16 +140,11 @@ impl<'a> Origin<'a> {
             (Ok((Audience::Many(_), _)), _) => return Fault::NotBroadcastable.into(),
         };
         let path = call.path();
-        let reply = match path.serving {
-            _ if effort.sent.get() => call.abandon(&path, op).await.unwrap_or_else(Reply::from),
-            Some(share) if purpose == Purpose::CheckedFill => {
-                Box::pin(call.write(&path, share, op, value)).await.unwrap_or_else(Reply::from)
-            }
-            _ => call.run_on(&path, op, value).await,
+        let reply = match effort.sent.get() {
+            true => call.abandon(&path, op).await.unwrap_or_else(Reply::from),
+            false => call.run_on(&path, op, value).await,
         };
-        if purpose == Purpose::Asked {
-            self.tell_siblings(routes, asked, op, reply.outcome.status);
-        }
+        self.tell_siblings(routes, asked, op, reply.outcome.status);
         reply
     }
 

@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use super::{Call, Effort, Origin};
 use crate::core::engine::Engine;
 use crate::core::recovery::{self, Unfinished};
-use crate::core::route::{Owed, Routes, Slot, without_prefix};
+use crate::core::route::{Owed, Routes, Slot};
 use crate::testing::{self, Flaw};
 
 /// The most deletes that one engine has on their way. Further ones go to the slots' spools, which are bounded too.
@@ -47,7 +47,7 @@ impl Origin<'_> {
             && (status == Status::Done || (status == Status::Miss && delete.compare.is_none()))
             && let Some(home) =
                 routes.cluster_named(self.cluster).filter(|home| !routes.clusters[*home].siblings.is_empty())
-            && without_prefix(key).len() == key.len()
+            && routes.without_prefix(Some(home), key).len() == key.len()
             && !testing::has(Flaw::LocalDeletes)
         {
             self.spread_delete(routes, home, key, op);

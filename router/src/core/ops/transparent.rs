@@ -1,186 +1,178 @@
 //! Leases for clients that know nothing of them.
 //!
-//! A plain miss takes the lease for that connection, and its next set of the key is the fill. Other readers wait for
-//! that. One that waits in vain is given the same token, so that its late set is checked as well.
+//! A get asks for a token, which the router remembers for that connection if the get misses. The connection's next set
+//! of the key carries the token, and the node judges it. In every other way both are routed as they would be anyway.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, VecDeque};
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cistern_protocol::{Delete, Fields, Get, Mode, Op, Status, Store, VOID_TOKEN, View};
-use cistern_servermap::hash::routing_hash;
-use cistern_servermap::timing::READ_GRACE;
+use cistern_protocol::{Fields, Filler, Get, Mode, Op, Outcome, Reader, Role, Status, Store, VOID_TOKEN};
+use cistern_servermap::hash::{literal_hash, routing_hash};
+use futures::future::join_all;
 
-use super::origin::Purpose;
-use super::{Call, Effort, Origin};
-use crate::budget::Hold;
+use super::Origin;
 use crate::core::engine::Engine;
-use crate::core::route::{Audience, Routes};
+use crate::core::misses::{Miss, Misses, Place};
+use crate::core::route::{Audience, LeaseTerms, Routes};
 use crate::host::Moment;
-use crate::link::Reply;
+use crate::testing::{self, Flaw};
 
-/// The most misses that one connection remembers, and for how long. A later set is an ordinary write.
-const REMEMBERED: usize = 4096;
-const MEMORY: Duration = Duration::from_secs(60);
-/// Past this many bytes for one engine's connections together, each new miss takes the place of its connection's oldest.
-const ALL_REMEMBERED: usize = 16 << 20;
-const MISS_OVERHEAD: usize = 256;
-const FIRST_POLL: Duration = Duration::from_millis(2);
-const LAST_POLL: Duration = Duration::from_millis(20);
+/// When the node cannot tell what followed a miss, a set within this time is dropped, and a later one is a plain write.
+pub(super) const DOUBT: Duration = Duration::from_secs(60);
+/// A connection that closes gives back its latest leases, up to this many. The others lapse within one wait.
+const GIVEN_BACK: usize = 4;
 
-/// Whether a miss on this read would be followed by a fill.
-#[inline]
-pub fn takes_lease(get: &Get) -> bool {
-    get.fields.has(Fields::VALUE) && !get.leases() && get.timing.touch.is_none() && get.timing.refresh.is_none()
+/// How much longer a connection's request may wait. It is renewed only when the connection has nothing left to run, so
+/// a multi-get or a pipeline waits once, however many batches it takes.
+#[derive(Clone, Copy, Default)]
+enum Patience {
+    #[default]
+    Fresh,
+    Since(Moment),
+    /// The request has won a lease. To wait now would hold up the fill that others are waiting for.
+    Spent,
 }
 
-#[derive(Clone, Copy)]
-struct Miss {
-    token: u64,
-    /// This connection holds the lease, and is not just sharing its token.
-    holder: bool,
-    at: Moment,
-}
-
-/// A key, and the cluster that it was read from.
-type Place = (String, Box<[u8]>);
-
-/// One connection's misses that have not been filled.
-#[derive(Default)]
+/// One connection's part in transparent leases.
 pub struct Leases {
-    misses: RefCell<BTreeMap<Place, Miss>>,
-    oldest_first: RefCell<VecDeque<(Place, Moment, Hold)>>,
+    misses: Misses,
+    patience: Cell<Patience>,
+    /// The keys of its latest leases, as the client wrote them.
+    won: RefCell<VecDeque<Box<[u8]>>>,
 }
 
 impl Leases {
+    pub fn new(engine: &Engine) -> Self {
+        Self { misses: Misses::new(&engine.misses), patience: Cell::default(), won: RefCell::default() }
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.misses.borrow().is_empty()
+        self.misses.is_empty()
     }
 
-    fn remember(&self, engine: &Engine, place: Place, miss: Miss) {
-        let (mut misses, mut order) = (self.misses.borrow_mut(), self.oldest_first.borrow_mut());
-        let mut crowded = engine.remembered.used() > ALL_REMEMBERED;
-        while let full = (order.len() >= REMEMBERED) | std::mem::take(&mut crowded)
-            && let Some((old, at, _)) = order.pop_front_if(|(_, at, _)| full || miss.at - *at > MEMORY)
-        {
-            if misses.get(&old).is_some_and(|miss| miss.at == at) {
-                misses.remove(&old);
-                engine.counters().forgotten_misses.add(full.into());
-            }
-        }
-        order.push_back((place.clone(), miss.at, engine.remembered.hold(2 * place.1.len() + MISS_OVERHEAD)));
-        misses.insert(place, miss);
+    #[inline]
+    pub fn renew_patience(&self) {
+        self.patience.take();
     }
 
-    fn take(&self, place: &Place) -> Option<Miss> {
-        let miss = self.misses.borrow_mut().remove(place);
-        if self.is_empty() {
-            self.oldest_first.take();
-        }
-        miss
+    /// The connection's own flush ends its misses.
+    pub(super) fn end_misses(&self) {
+        self.misses.clear();
     }
 }
 
+/// The same read, in another role.
+pub fn in_role(op: &Op, role: Option<Role>) -> Op {
+    let Op::Get(get @ Get { transparent: Some(reader), .. }) = *op else { return *op };
+    Op::Get(Get { transparent: role.map(|role| Reader { role, ..reader }), ..get })
+}
+
 impl Origin<'_> {
-    /// Gives back a closed connection's leases, so that no one waits for its fills. One that is missed lapses by itself.
-    pub async fn release_leases(self) {
-        let (effort, misses) = (self.effort(), self.leases.misses.take());
-        let release = async |routes: &Rc<Routes>| {
-            for ((cluster, key), miss) in misses.iter().filter(|(_, miss)| miss.holder) {
-                let Some(cluster) = routes.cluster_named(cluster) else { continue };
-                let call = Call { effort: &effort, routes, cluster, key, client: None };
-                if let Some(share) = call.path().serving {
-                    let release = Op::Delete(Delete { compare: Some(miss.token), ..Delete::default() });
-                    call.ask(share.primary(), &release, &[]).await;
-                }
-            }
-        };
-        let _ = effort.run(READ_GRACE, release).await;
+    /// Where a client's key is, and its pool's terms if it has transparent leases. A broadcast has none.
+    fn locate(&self, routes: &Routes, key: &[u8]) -> Option<(Place, Option<LeaseTerms>)> {
+        let (audience, key) = routes.address(routes.cluster_named(self.cluster), key).ok()?;
+        let Audience::One(cluster) = audience else { return Some(((literal_hash(key), 0), None)) };
+        let hash = routing_hash(key);
+        let pool = routes.sole_slot(cluster, key, hash).map(|(pool, _)| pool);
+        let pool = pool.or_else(|| Some(routes.path(cluster, key, hash).serving?.pool));
+        let place = (literal_hash(key), literal_hash(routes.map.clusters[cluster].name.as_bytes()));
+        Some((place, pool.and_then(|pool| pool.leases)))
     }
 
-    /// Where the key is and how long its readers wait, if its pool has transparent leases and takes the value.
-    fn leased_place(&self, key: &[u8], value: &[u8]) -> Option<(Place, Duration)> {
-        let routes = self.engine.routes();
-        let Ok((Audience::One(cluster), key)) = routes.address(routes.cluster_named(self.cluster), key) else {
+    /// The last look must still have time for its answer.
+    fn wait(&self, terms: LeaseTerms) -> Duration {
+        terms.wait.min((self.engine.deadline(self.began) - self.began) * 7 / 8)
+    }
+
+    /// Makes a read ask for a token, and a set carry that of its connection's miss. Any write ends the miss.
+    pub fn add_lease(&self, routes: &Routes, key: &[u8], op: &mut Op) {
+        let Leases { misses, patience, .. } = self.leases;
+        if misses.is_empty() && !matches!(op, Op::Get(_)) {
+            return;
+        }
+        let Some((place, terms)) = self.locate(routes, key) else { return };
+        match (op, terms) {
+            (Op::Get(get), Some(terms)) if get.fields.has(Fields::VALUE) && !get.leases() => {
+                let wait = self.wait(terms);
+                let has_patience = match patience.get() {
+                    Patience::Fresh => true,
+                    Patience::Since(since) => self.began < since + wait,
+                    Patience::Spent => false,
+                };
+                // The lease may be the connection's own. A touch is a write, and is not to be sent again and again.
+                let is_filling = misses.get(&place).is_some_and(|miss| self.began < miss.at + wait);
+                let role = if has_patience && !is_filling && get.timing.touch.is_none() {
+                    Role::Arrives
+                } else {
+                    Role::Passes
+                };
+                get.transparent = Some(Reader { role, wait_ms: wait.as_millis() as u32 });
+            }
+            (Op::Get(_) | Op::Inspect, _) => {}
+            (Op::Delete(_), _) => misses.forget_everywhere(place),
+            (Op::Store(store @ Store { mode: Mode::Set | Mode::Add, compare: None, .. }), Some(terms)) => {
+                store.transparent = misses.take(&place, self.began).map(|miss| Filler {
+                    token: if testing::has(Flaw::FillsCancel) { VOID_TOKEN } else { miss.token },
+                    last_set_wins: terms.last_set_wins,
+                    kept_in_doubt: self.began - miss.at > DOUBT,
+                    overtaken: false,
+                });
+            }
+            _ => drop(misses.take(&place, self.began)),
+        }
+    }
+
+    /// Takes in the answer to a read. A miss is remembered, and a hit ends the one before it.
+    pub fn note_answer(&self, routes: &Routes, key: &[u8], get: &Get, outcome: &Outcome) {
+        let Leases { misses, patience, won } = self.leases;
+        let is_noted = outcome.status == Status::Miss && get.transparent.is_some();
+        if !is_noted && (outcome.status != Status::Done || misses.is_empty()) {
+            return;
+        }
+        let Some((place, _)) = self.locate(routes, key) else { return };
+        if !is_noted {
+            misses.take(&place, self.began);
+            return;
+        }
+        // No node gave a token, and so none can vouch for the set.
+        let token = if outcome.cas == 0 { VOID_TOKEN } else { outcome.cas };
+        let forgotten = misses.remember(place, Miss { token, at: self.engine.host.now() });
+        self.engine.counters().forgotten_misses.add(forgotten as u64);
+        if outcome.won {
+            patience.set(Patience::Spent);
+            let mut won = won.borrow_mut();
+            won.truncate(GIVEN_BACK - 1);
+            won.push_front(key.into());
+        } else if outcome.waiting && matches!(patience.get(), Patience::Fresh) {
+            patience.set(Patience::Since(self.began));
+        }
+    }
+
+    /// Until when a read with this answer waits for another's fill, if it still does.
+    #[inline]
+    pub fn waits_until(&self, op: &Op, outcome: &Outcome) -> Option<Moment> {
+        let (Op::Get(Get { transparent: Some(reader), .. }), Status::Miss, true, Patience::Since(since)) =
+            (op, outcome.status, outcome.waiting, self.leases.patience.get())
+        else {
             return None;
         };
-        let pool = routes.path(cluster, key, routing_hash(key)).serving?.pool;
-        let wait = pool.lease_wait.filter(|_| pool.fits(key, value))?;
-        Some(((routes.map.clusters[cluster].name.clone(), key.into()), wait))
+        Some(since + Duration::from_millis(reader.wait_ms.into())).filter(|end| self.engine.host.now() < *end)
     }
 
-    pub(super) async fn with_leases(self, effort: &Effort<'_>, key: &[u8], op: &Op, value: &[u8]) -> Reply {
-        match (op, self.leased_place(key, value)) {
-            (Op::Get(get), Some((place, wait))) if takes_lease(get) => {
-                return Box::pin(self.read_or_lease(effort, key, get, wait, place)).await;
-            }
-            (Op::Store(store @ Store { mode: Mode::Set | Mode::Add, compare: None, .. }), Some((place, _))) => {
-                if let Some(miss) = self.leases.take(&place).filter(|miss| self.began - miss.at < MEMORY) {
-                    return Box::pin(self.fill_after_miss(effort, key, store, miss.token, value)).await;
-                }
-            }
-            // These void the lease, and what follows them is no fill: an `add` after an `incr` starts a counter.
-            (
-                Op::Store(Store { mode: Mode::Replace | Mode::Append | Mode::Prepend, .. }) | Op::Count(_),
-                Some((place, _)),
-            ) => {
-                self.leases.take(&place);
-            }
-            _ => {}
-        }
-        self.perform(effort, key, op, value, Purpose::Asked).await
-    }
-
-    async fn read_or_lease(self, effort: &Effort<'_>, key: &[u8], get: &Get, wait: Duration, place: Place) -> Reply {
-        let op = Op::Get(Get { view: View::Lease, fields: get.fields.with(Fields::CAS).with(Fields::IDLE), ..*get });
-        let (host, held) = (&self.engine.host, self.leases.misses.borrow().get(&place).copied());
-        // The last look must still have time for its answer.
-        let latest = self.began + (effort.deadline - self.began) * 7 / 8;
-        let (gives_up, mut pause) = ((host.now() + wait).min(latest), FIRST_POLL);
-        loop {
-            let reply = self.perform(effort, key, &op, &[], Purpose::Own).await;
-            let outcome = reply.outcome;
-            if outcome.is_hit() || outcome.status != Status::Done {
-                self.leases.take(&place);
-                return reply;
-            }
-            let known = held.filter(|miss| miss.token == outcome.cas);
-            // A lease that has stood for longer than anyone waits is on a key that its holder will not fill.
-            let abandoned = u64::from(outcome.idle) > wait.as_secs() + 1;
-            let left = gives_up - host.now();
-            if outcome.won || known.is_some() || abandoned || left.is_zero() {
-                let holder = (outcome.won && outcome.cas != VOID_TOKEN) || known.is_some_and(|miss| miss.holder);
-                self.leases.remember(self.engine, place, Miss { token: outcome.cas, holder, at: host.now() });
-                return Status::Miss.into();
-            }
-            self.engine.counters().lease_waits.add((pause == FIRST_POLL).into());
-            host.sleep(pause.min(left)).await;
-            pause = (pause * 2).min(LAST_POLL);
-        }
-    }
-
-    /// The router cannot tell a fill from a new value that happens to follow a miss, so this must do for both: it is
-    /// stored only under the lease, and invalidates as a write does.
-    async fn fill_after_miss(self, effort: &Effort<'_>, key: &[u8], store: &Store, token: u64, value: &[u8]) -> Reply {
-        let fill = Op::Store(Store { mode: Mode::Fill, compare: Some(token), ..*store });
-        let reply = self.perform(effort, key, &fill, value, Purpose::CheckedFill).await;
-        if !matches!(reply.outcome.status, Status::NotStored | Status::Miss | Status::Exists) {
-            return reply;
-        }
-        if store.mode == Mode::Add {
-            return Status::NotStored.into();
-        }
-        effort.sent.set(false);
-        let peek = Op::Get(Get { fields: Fields::ITEM.with(Fields::CAS), peek: true, ..Get::default() });
-        let current = self.perform(effort, key, &peek, &[], Purpose::Own).await;
-        if current.outcome.is_hit() && (current.outcome.flags, &current.value[..]) == (store.flags, value) {
-            return current.outcome.into();
-        }
-        match self.perform(effort, key, &Op::Delete(Delete::default()), &[], Purpose::Own).await.outcome.status {
-            Status::Failed(fault) => fault.into(),
-            _ => Status::Done.into(),
-        }
+    /// Gives back a closed connection's leases, so that no one waits for its fills.
+    pub async fn release_leases(self) {
+        let routes: Rc<Routes> = self.engine.routes();
+        let is_held = |key: &[u8]| {
+            let (place, terms) = self.locate(&routes, key)?;
+            (self.began < self.leases.misses.get(&place)?.at + self.wait(terms?)).then_some(())
+        };
+        let held: Vec<_> = self.leases.won.take().into_iter().filter(|key| is_held(key).is_some()).collect();
+        drop(routes);
+        let transparent = Some(Reader { role: Role::Leaves, wait_ms: 0 });
+        let leave = Op::Get(Get { peek: true, transparent, ..Get::default() });
+        join_all(held.iter().map(|key| self.run(key, &leave, &[], None))).await;
     }
 }

@@ -34,6 +34,15 @@ impl<'a> Call<'a> {
         if let Some(status) = item.and_then(|item| futile(op, &item.outcome)) {
             return Ok(status.into());
         }
+        let followed;
+        let op = match op {
+            Op::Store(store @ Store { transparent: Some(filler), .. }) if path.is_copying() => {
+                let transparent = Some(Box::pin(self.follow_miss(path, share.primary(), *filler)).await);
+                followed = Op::Store(Store { transparent, ..*store });
+                &followed
+            }
+            _ => op,
+        };
         let (engine, chain, removal) = (self.engine(), path.chain(), self.removal(op));
         // Each copy that fails is in trouble, and so is not chosen again.
         let (reply, primary, place) = loop {
@@ -56,7 +65,7 @@ impl<'a> Call<'a> {
                 break (Box::pin(self.write_gutter(primary, op, value, place + 1 < chain.len())).await, primary, place);
             };
             let once = !is_repeatable(op) && (is_conditional(op) || !testing::has(Flaw::RetryUnanswered));
-            match self.effort.send(self.routes, &link, self.key, op, value, once).await {
+            match self.exchange(&link, once).run(op, value).await {
                 Ok(reply) => break (Ok(reply), primary, place),
                 Err(Loss::Late) => return Err(Fault::Late),
                 Err(loss) if primary.retired.get() || (loss == Loss::Unanswered && once) => {

@@ -26,10 +26,21 @@ impl Routes {
     /// Splits a client's key into its audience and the key that is stored.
     #[inline]
     pub fn address<'k>(&self, home: Option<usize>, key: &'k [u8]) -> Result<(Audience, &'k [u8]), Fault> {
-        match split(key) {
+        match self.split(home, key) {
             None => Ok((Audience::One(home.ok_or(Fault::NoPool)?), key)),
-            Some((region, cluster, key)) => Ok((self.audience(region, cluster).ok_or(Fault::UnknownRoute)?, key)),
+            Some([region, cluster, key]) => Ok((self.audience(region, cluster).ok_or(Fault::UnknownRoute)?, key)),
         }
+    }
+
+    #[inline]
+    fn split<'k>(&self, home: Option<usize>, key: &'k [u8]) -> Option<[&'k [u8]; 3]> {
+        self.map.split_prefix(key).filter(|_| home.is_none_or(|home| !self.map.clusters[home].literal_keys))
+    }
+
+    /// The key that is stored.
+    #[inline]
+    pub fn without_prefix<'k>(&self, home: Option<usize>, key: &'k [u8]) -> &'k [u8] {
+        self.split(home, key).map_or(key, |[_, _, key]| key)
     }
 
     /// The answer to `cistern route`: a line for each slot that may hold the key.
@@ -56,16 +67,4 @@ impl Routes {
         let first = *found.first()?;
         Some(if cluster == b"*" { Audience::Many(found) } else { Audience::One(first) })
     }
-}
-
-#[inline]
-fn split(key: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
-    let mut parts = key.strip_prefix(b"/")?.splitn(3, |byte| *byte == b'/').filter(|part| !part.is_empty());
-    Some((parts.next()?, parts.next()?, parts.next()?))
-}
-
-/// The key that is stored.
-#[inline]
-pub fn without_prefix(key: &[u8]) -> &[u8] {
-    split(key).map_or(key, |(_, _, key)| key)
 }

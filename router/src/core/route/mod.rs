@@ -16,7 +16,7 @@ use cistern_servermap::hash::routing_hash;
 use cistern_servermap::{self as map, Phase, Scope, ServerMap, Side, SlotId, Strategy};
 
 use crate::host::Moment;
-pub use address::{Audience, without_prefix};
+pub use address::Audience;
 pub use path::{Client, Hop, Path, Share};
 pub use slot::{Slot, Trouble};
 pub use spool::{Instalment, Owed, Spool};
@@ -31,6 +31,8 @@ pub struct Routes {
     pub clusters: Vec<Cluster>,
     gutters: HashMap<Scope, Gutter>,
     pub item_limit: usize,
+    /// Some pool has transparent leases.
+    pub has_leases: bool,
     /// Differs from an earlier map's if a rank has changed since, or the other routers have gone on without this one.
     pub era: u64,
     pub gate: Rc<Gate>,
@@ -75,12 +77,21 @@ pub struct Pool {
     /// The copies of each share of the keys, in the order in which items may be copied.
     pub shares: Vec<Vec<Rc<Slot>>>,
     pub strategy: Option<Strategy>,
-    pub lease_wait: Option<Duration>,
+    pub leases: Option<LeaseTerms>,
+    /// Keys are hashed whole.
+    literal_keys: bool,
     /// More than one cluster uses it.
     pub shared: bool,
     /// Its slots are in more than one zone.
     pub spans_zones: bool,
     item_limit: usize,
+}
+
+/// A pool's settings for transparent leases.
+#[derive(Clone, Copy)]
+pub struct LeaseTerms {
+    pub wait: Duration,
+    pub last_set_wins: bool,
 }
 
 impl Routes {
@@ -131,7 +142,8 @@ impl Routes {
             gutters.entry(gutter.scope.clone()).or_insert(Gutter { table, max_ttl });
         }
         let item_limit = map.pools.iter().map(|pool| pool.item_limit as usize).max().unwrap_or(DEFAULT_ITEM_LIMIT);
-        Self { map, clusters, gutters, item_limit, ..Self::default() }
+        let has_leases = map.pools.iter().any(|pool| pool.lease_wait_ms.is_some());
+        Self { map, clusters, gutters, item_limit, has_leases, ..Self::default() }
     }
 
     pub fn cluster_named(&self, name: &str) -> Option<usize> {
@@ -180,7 +192,11 @@ impl Pool {
                 .map(share)
                 .collect(),
             strategy: pool.replication.map(|replication| replication.strategy),
-            lease_wait: pool.lease_wait_ms.map(|millis| Duration::from_millis(millis.into())),
+            leases: pool.lease_wait_ms.map(|millis| LeaseTerms {
+                wait: Duration::from_millis(millis.into()),
+                last_set_wins: pool.last_set_wins,
+            }),
+            literal_keys: pool.literal_keys,
         }
     }
 }

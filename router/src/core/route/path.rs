@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 use arrayvec::ArrayVec;
-use cistern_servermap::hash::{jump, routing_hash};
+use cistern_servermap::hash::{jump, literal_hash, routing_hash};
 use cistern_servermap::{Incarnation, MAX_COPIES, Phase, Strategy};
 
 use super::{Pool, Prefixes, Routes, Slot, Table};
@@ -97,6 +97,7 @@ impl Table {
 #[inline]
 fn share<'a>(prefixes: &'a Prefixes, key: &[u8], hash: u64) -> Option<Share<'a>> {
     let (_, pool) = prefixes.iter().find(|(prefix, _)| prefix.is_empty() || key.starts_with(prefix))?;
+    let hash = if pool.literal_keys { literal_hash(key) } else { hash };
     Some(Share { pool, copies: &pool.shares[jump(hash, pool.shares.len() as u32) as usize], borrowed: false })
 }
 

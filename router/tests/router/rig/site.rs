@@ -135,16 +135,8 @@ impl Site {
 
     pub fn add_pool(&mut self, name: &str, scope: Scope, prefixes: &[&str], slots: u32) -> &mut Pool {
         let slots = (0..slots).map(|number| self.new_slot(name, number, 0)).collect();
-        self.map.pools.push(Pool {
-            name: name.into(),
-            scope,
-            gutter_ttl: None,
-            replication: None,
-            lease_wait_ms: None,
-            item_limit: 1 << 20,
-            layout: Some(Layout { prefixes: prefixes.iter().map(ToString::to_string).collect(), slots }),
-            change: None,
-        });
+        let layout = Layout { prefixes: prefixes.iter().map(ToString::to_string).collect(), slots };
+        self.map.pools.push(Pool::plain(name.into(), scope, 1 << 20, layout));
         self.pool(name)
     }
 

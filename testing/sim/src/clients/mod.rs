@@ -5,6 +5,7 @@ mod ambush;
 mod at_most_once;
 mod bursts;
 mod excuses;
+pub mod herds;
 mod keys;
 mod look_aside;
 mod registers;
@@ -31,10 +32,14 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn start(site: &Rc<Site>) -> Rc<Self> {
+    /// Clients that do nothing until they are told to.
+    pub fn new(site: &Rc<Site>) -> Rc<Self> {
         let (process, keys) = (site.sim.process(Network::CLIENTS), RefCell::new(Keys::new(site)));
-        let clients =
-            Rc::new(Self { site: site.clone(), excuses: Excuses::default(), process, keys, tallied: Cell::new(0) });
+        Rc::new(Self { site: site.clone(), excuses: Excuses::default(), process, keys, tallied: Cell::new(0) })
+    }
+
+    pub fn start(site: &Rc<Site>) -> Rc<Self> {
+        let clients = Self::new(site);
         for cluster in site.plan.clusters() {
             (0..CLIENTS_PER_CLUSTER).for_each(|number| clients.spawn(clients.clone().work(cluster, number)));
             (0..registers::PER_CLUSTER).for_each(|number| clients.spawn(clients.clone().contend(cluster, number)));

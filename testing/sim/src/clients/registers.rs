@@ -97,6 +97,7 @@ struct Register {
     values: BTreeSet<Option<u64>>,
     known_since: Duration,
     cas: Option<u64>,
+    has_missed: bool,
     wires: [Wire; CONTENDERS],
 }
 
@@ -105,7 +106,7 @@ impl Clients {
         let (sim, prefixes) = (&self.site.sim, self.site.plan.prefixes());
         let (wires, (key, values, known_since, cas)) =
             (std::array::from_fn(|_| Wire::new(&self, cluster)), Default::default());
-        let mut register = Register { key, values, known_since, cas, wires };
+        let mut register = Register { key, values, known_since, cas, has_missed: false, wires };
         loop {
             let at_a_map = sim.within(between(300..900), self.site.publishing.notified()).await.is_some();
             sim.sleep(between(0..6)).await;
@@ -119,7 +120,7 @@ impl Clients {
                 if register.values.is_empty() && self.excuses.calm_since(sim.now()) {
                     (register.key, register.known_since) =
                         (format!("{}{cluster}-lock{number}.{}.", pick(&prefixes), sim.now().as_micros()), sim.now());
-                    (register.values, register.cas) = ([None].into(), None);
+                    (register.values, register.cas, register.has_missed) = ([None].into(), None, false);
                     register.wires.iter_mut().for_each(Wire::hang_up);
                     self.round(&mut register, vec![Op::Set(100)]).await;
                 } else if !register.values.is_empty() && (at_a_map || chance(20)) {
@@ -131,18 +132,19 @@ impl Clients {
     }
 
     fn choose_ops(&self, register: &mut Register) -> Vec<Op> {
-        // A miss under transparent leases changes what the next set means.
-        let (may_read, cas) = (!self.site.plan.transparent, register.cas.take());
-        if may_read && chance(20) {
+        // Under transparent leases, a set that follows a miss may be dropped. Nothing else may differ.
+        let (may_set, cas) = (!self.site.plan.transparent || !register.has_missed, register.cas.take());
+        if chance(20) {
             return vec![Op::Get];
         }
         let op = |_| match (fastrand::u8(..14), fastrand::u64(1..1000), cas) {
             // Another copy than the primary has the old value until the write is acknowledged.
-            (0 | 1, ..) if may_read && !register.key.starts_with("r:") => Op::Get,
+            (0 | 1, ..) if !register.key.starts_with("r:") => Op::Get,
             (2, ..) => Op::Touch,
             (3, value, _) => Op::Append(value % 10),
             (4..7, value, _) => Op::Add(value),
-            (7, value, _) => *pick(&[Op::Set(value), Op::Replace(value)]),
+            (7, value, _) if may_set && chance(50) => Op::Set(value),
+            (7, value, _) => Op::Replace(value),
             (8, ..) => Op::Delete,
             (9..13, value, Some(cas)) => Op::Cas(value, cas),
             (_, value, _) => Op::Incr(value),
@@ -165,6 +167,7 @@ impl Clients {
         let Some(done) = done.filter(|_| self.excuses.calm_since(register.known_since)) else { return };
         register.cas = done[0].1.filter(|_| alone);
         let done: Vec<_> = done.iter().map(|(done, _)| done).collect();
+        register.has_missed |= done.iter().any(|done| done.answer == "END");
         before.iter().for_each(|value| explain((*value, false), &done, &mut register.values));
         self.site.journal.count("rounds of racing writes judged");
         if register.values.is_empty() {

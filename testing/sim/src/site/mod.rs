@@ -50,8 +50,8 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(sim: Rc<Sim>, journal: Rc<Journal>) -> Rc<Self> {
-        let (network, plan) = (Network::new(sim.clone()), Plan::draw());
+    pub fn new(sim: Rc<Sim>, journal: Rc<Journal>, plan: Plan) -> Rc<Self> {
+        let network = Network::new(sim.clone());
         journal.set_heading(format!("{plan:?}"));
         Rc::new(Self {
             etcd: Etcd::start(&network),

@@ -8,7 +8,7 @@ use crate::model::{chance, pick};
 
 const STRATEGIES: [&str; 4] = ["WriteAnyReadAny", "WriteAllReadAny", "PrimaryWithWarmBackup", "PrimaryWithColdBackup"];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Plan {
     pub siblings: bool,
     /// For each cluster.
@@ -17,6 +17,7 @@ pub struct Plan {
     pub gutters: bool,
     pub errands: bool,
     pub transparent: bool,
+    pub last_set_wins: bool,
     /// The strategy of the pools for `r:`, if there are any.
     pub replicated: Option<&'static str>,
     /// There is a pool for `g:`, which the clusters share.
@@ -40,7 +41,8 @@ impl Plan {
             threads: *pick(&[1, 1, 2, 3]),
             gutters: chance(70),
             errands: chance(80),
-            transparent: chance(20),
+            transparent: chance(30),
+            last_set_wins: chance(40),
             replicated: chance(60).then(|| *pick(&STRATEGIES)),
             regional: siblings && chance(40),
             zones: chance(40),
@@ -66,6 +68,7 @@ impl Plan {
         // Roll-outs come from changes of settings.
         spec["upgrade"] = "InPlace".into();
         spec["transparentLeases"] = (self.transparent && spec["type"] != "Gutter").into();
+        spec["lastSetWins"] = self.last_set_wins.into();
         serde_json::from_value(object(name, spec, date)).expect("the spec is a Pool's")
     }
 

@@ -64,8 +64,8 @@ impl Host for Machine {
         self.process.moment(self.network.sim.now())
     }
 
-    fn unix_time(&self) -> u32 {
-        (self.process.date(self.network.sim.now()) / 1000) as u32
+    fn unix_millis(&self) -> u64 {
+        self.process.date(self.network.sim.now())
     }
 
     fn timer(&self) -> Box<dyn Timer> {

@@ -29,15 +29,20 @@ struct Weather {
     clients: Rc<Clients>,
 }
 
-pub async fn play(site: Rc<Site>, storms: bool) {
+/// Starts the site, and says whether it came to serve.
+pub async fn dawn(site: &Rc<Site>) -> bool {
     site.start();
-    if site
-        .sim
-        .within(ms(20_000), site.poll_until(|| watch::disorder(&site).or(changes::under_way(&site)).is_none()))
-        .await
-        .is_none()
-    {
-        return site.journal.fail("", format_args!("the site did not start: {:?}", watch::disorder(&site)));
+    let is_ready = || watch::disorder(site).or(changes::under_way(site)).is_none();
+    let started = site.sim.within(ms(20_000), site.poll_until(is_ready)).await.is_some();
+    if !started {
+        site.journal.fail("", format_args!("the site did not start: {:?}", watch::disorder(site)));
+    }
+    started
+}
+
+pub async fn play(site: Rc<Site>, storms: bool) {
+    if !dawn(&site).await {
+        return;
     }
     let weather = Weather { clients: Clients::start(&site), site };
     weather.clients.spawn(watch::bounds(weather.site.clone()));

@@ -3,6 +3,8 @@
 //! All that can go straight to one node are sent first, with no allocation. The rest, and any that failed, then go
 //! through `ops`: one after another for each key, and side by side across keys. Replies leave in the client's order.
 
+mod leases;
+
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -11,8 +13,8 @@ use cistern_servermap::hash::routing_hash;
 use futures::StreamExt;
 
 use super::window::SMALLEST;
-use crate::core::ops::{Origin, is_conditional, is_news, is_repeatable};
-use crate::core::route::{Routes, Slot, without_prefix};
+use crate::core::ops::{Origin, in_role, is_conditional, is_news, is_repeatable, lacks_token};
+use crate::core::route::{Routes, Slot};
 use crate::counters::Counters;
 use crate::link::{Answer, Command, Loss, Mailbox, Reply};
 
@@ -46,6 +48,8 @@ pub enum Rendered<'a> {
     All,
     /// The next answer must be fetched again.
     UpToDeferred,
+    /// The next answer is a miss that waits for another's fill.
+    UpToWaiting,
     /// All but this last command.
     Control(Control<'a>, Style<'a>),
     /// A request with no reply has failed, which only closing the connection can tell.
@@ -129,14 +133,22 @@ impl<'a> Batch<'a> {
     /// Decodes up to `window` messages, and returns the bytes that they took.
     ///
     /// A read may be repeated after the rest of its batch, so the batch ends before a write to a key that it has read.
-    pub fn fill(&mut self, decoder: &mut Decoder, input: &'a [u8], window: usize) -> usize {
+    pub fn fill(
+        &mut self,
+        decoder: &mut Decoder,
+        input: &'a [u8],
+        window: usize,
+        routes: &Routes,
+        cluster: &str,
+    ) -> usize {
+        let home = routes.cluster_named(cluster);
         let (mut taken, mut read) = (0, Filter::default());
         while self.entries.len() < window {
             let before = *decoder;
             let Some((message, length)) = decoder.next(&input[taken..]) else { break };
             let mut hash = 0;
             if let Message::Request(request) = &message {
-                hash = routing_hash(without_prefix(&request.key));
+                hash = routing_hash(routes.without_prefix(home, &request.key));
                 if request.op.is_write() && read.may_have(hash) {
                     *decoder = before;
                     break;
@@ -158,23 +170,41 @@ impl<'a> Batch<'a> {
 
     /// Gets every request an answer in `mailbox`. Returns whether the batch met congestion.
     pub async fn execute(&mut self, origin: Origin<'_>, mailbox: &Rc<Mailbox>) -> bool {
-        mailbox.reset(self.entries.len());
-        if origin.engine.trusts_map(origin.began) {
-            let routes = origin.engine.routes();
-            self.send_direct(origin, &routes, mailbox);
+        mailbox.reset(self.len());
+        let (is_trusted, routes) = (origin.engine.trusts_map(origin.began), origin.engine.routes());
+        let has_leases = routes.has_leases || !origin.leases.is_empty();
+        if has_leases {
+            self.add_leases(origin, &routes);
+        }
+        if let Some(routes) = Some(routes).filter(|_| is_trusted) {
+            self.send_direct(0..self.len(), origin, &routes, mailbox);
             mailbox.gathered().await;
             if self.writes {
                 self.follow_up(origin, routes, mailbox).await;
             }
         }
+        let congested = self.finish_rest(0..self.len(), origin, mailbox).await;
+        if has_leases {
+            self.note_answers(0..self.len(), origin, mailbox);
+        }
+        if self.writes && !origin.siblings.are_told() {
+            Box::pin(origin.siblings.await_briefly(origin.engine)).await;
+        }
+        congested
+    }
 
+    /// Answers those of the requests that going straight to a node has not. Returns whether they met congestion.
+    async fn finish_rest(&self, indices: impl Iterator<Item = usize>, origin: Origin<'_>, mailbox: &Mailbox) -> bool {
         let (mut congested, mut unfinished) = (false, Vec::new());
-        for (index, (entry, answer)) in self.entries.iter().zip(&mailbox.contents().answers).enumerate() {
+        for index in indices {
+            let (entry, answer) = (&self.entries[index], &mailbox.contents().answers[index]);
+            let Message::Request(Request { op, .. }) = &entry.message else { continue };
             congested |= matches!(answer, Answer::Deferred { .. } | Answer::Lost(Loss::Unanswered));
             let finished = match answer {
-                Answer::Got(outcome, _) => !(entry.miss_goes_on && outcome.status == Status::Miss),
-                Answer::None => !matches!(entry.message, Message::Request(_)),
-                Answer::Lost(_) | Answer::Waiting { .. } => false,
+                Answer::Got(outcome, _) => {
+                    outcome.status != Status::Miss || !(entry.miss_goes_on || lacks_token(op, outcome))
+                }
+                Answer::None | Answer::Lost(_) | Answer::Waiting { .. } => false,
                 Answer::Deferred { .. } => true,
             };
             if !finished {
@@ -185,18 +215,22 @@ impl<'a> Batch<'a> {
             Box::pin(self.finish(unfinished, origin, mailbox)).await;
             congested |= mailbox.contents().answers.iter().any(|answer| matches!(answer, Answer::Deferred { .. }));
         }
-        if self.writes && !origin.siblings.are_told() {
-            Box::pin(origin.siblings.await_briefly(origin.engine)).await;
-        }
         congested
     }
 
-    fn send_direct(&mut self, origin: Origin<'_>, routes: &Routes, mailbox: &Rc<Mailbox>) {
+    fn send_direct(
+        &mut self,
+        indices: impl Iterator<Item = usize>,
+        origin: Origin<'_>,
+        routes: &Routes,
+        mailbox: &Rc<Mailbox>,
+    ) {
         let (engine, home, mut nodes) = (origin.engine, routes.cluster_named(origin.cluster), 0);
         let terms = engine.terms(routes, engine.deadline(origin.began));
         // A request must not overtake an earlier one for its key that has been left to `ops`.
         let mut held_back = Filter::default();
-        for (index, entry) in (0..).zip(&mut self.entries) {
+        for index in indices {
+            let (entry, index) = (&mut self.entries[index], index as u32);
             let Message::Request(request) = &entry.message else { continue };
             let Some(direct) =
                 origin.direct(routes, home, request, entry.hash).filter(|_| !held_back.may_have(entry.hash))
@@ -205,7 +239,9 @@ impl<'a> Batch<'a> {
                 continue;
             };
             mailbox.expect(index, !matches!(request.op, Op::Get(_)));
-            direct.link.send(terms, Command::Op(direct.key, &request.op, request.value), mailbox, index);
+            // Only the slot that takes the key's writes gives its tokens.
+            let op = if direct.miss_goes_on { &in_role(&request.op, None) } else { &request.op };
+            direct.link.send(terms, Command::Op(direct.key, op, request.value), mailbox, index);
             nodes += u64::from(direct.slot.last_batch.replace(origin.began) != origin.began);
             entry.miss_goes_on = direct.miss_goes_on;
             if request.op.is_write() {
@@ -272,6 +308,9 @@ impl<'a> Batch<'a> {
             if outcome.waiting && lease == Some(outcome.cas) {
                 (outcome.won, outcome.waiting) = (true, false);
             }
+            if let Op::Get(get) = &request.op {
+                origin.note_answer(&origin.engine.routes(), &request.key, get, outcome);
+            }
             entry.late = Some(Box::new(reply));
         }
     }
@@ -283,15 +322,18 @@ impl<'a> Batch<'a> {
         mailbox: &Mailbox,
         out: &mut Vec<u8>,
         muted: &mut bool,
-        counters: &Counters,
+        origin: Origin<'_>,
     ) -> Rendered<'a> {
-        let contents = mailbox.contents();
+        let (contents, counters) = (mailbox.contents(), origin.engine.counters());
         for entry in &mut self.entries[*next..] {
             let answer = &contents.answers[*next];
             match &entry.message {
                 Message::Request(request) => {
                     let late = entry.late.take();
                     let (outcome, value) = match (answer, &late) {
+                        (Answer::Got(outcome, _), _) if origin.waits_until(&request.op, outcome).is_some() => {
+                            return Rendered::UpToWaiting;
+                        }
                         (Answer::Got(outcome, range), _) => {
                             (outcome, contents.values.get(range.clone()).unwrap_or_default())
                         }
