@@ -1,34 +1,46 @@
+mod process;
+
 use anyhow::{Context, Result};
 use cistern_node::config::Config;
 use cistern_node::server::{Server, Sockets};
-use clap::Parser;
-use nix::unistd::{self, Uid, User};
-use signal_hook::consts::{SIGINT, SIGTERM, SIGUSR1};
+use process::{PidFile, daemon};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
 
 fn main() -> Result<()> {
-    let config = Config::parse();
-    cistern_process::logging::init(config.verbose > 0);
-    // Caught before the memory file opens, so that an early signal still leaves it clean.
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGUSR1])?;
-    let sockets = Sockets::bind(&config)?;
-    if let Some(name) = config.user.as_deref().filter(|_| Uid::effective().is_root()) {
-        become_user(name).with_context(|| format!("cannot become the user {name}"))?;
+    let config = Config::from_command_line();
+    if config.license {
+        println!("cistern-node {} is licensed under {}.", env!("CARGO_PKG_VERSION"), env!("CARGO_PKG_LICENSE"));
+        return Ok(());
     }
-    let server = Server::start(config, sockets)?;
-    if signals.forever().next() == Some(SIGTERM) {
+    config.check()?;
+    cistern_process::logging::init(config.verbosity() > 0);
+    let is_daemon = config.daemon && daemon::is_this_process();
+    if !is_daemon {
+        config.remarks().iter().for_each(|remark| tracing::warn!("{remark}"));
+        if config.daemon {
+            return daemon::launch(config.verbosity() > 0);
+        }
+    }
+    // Caught before the memory file opens, so that an early signal still leaves it clean. memcached outlives a SIGHUP,
+    // and service files send one to reload.
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGUSR1, SIGHUP])?;
+    let (server, _pid_file) = if is_daemon { daemon::detach(|| start(config)) } else { start(config) }?;
+    if signals.forever().find(|signal| *signal != SIGHUP) == Some(SIGTERM) {
         // The kubelet may repeat its SIGTERM.
-        server.linger(|| signals.pending().any(|signal| signal != SIGTERM));
+        server.linger(|| signals.pending().any(|signal| matches!(signal, SIGINT | SIGUSR1)));
     }
     server.stop()
 }
 
-fn become_user(name: &str) -> Result<()> {
-    let user = User::from_name(name)?.context("there is no such user")?;
-    if !user.uid.is_root() {
-        unistd::setgroups(&[])?;
-        unistd::setgid(user.gid)?;
-        unistd::setuid(user.uid)?;
+fn start(config: Config) -> Result<(Server, Option<PidFile>)> {
+    if config.enable_coredumps {
+        process::allow_core_files();
     }
-    Ok(())
+    let sockets = Sockets::bind(&config)?;
+    if let Some(name) = &config.user {
+        process::become_user(name).with_context(|| format!("cannot become the user {name}"))?;
+    }
+    let pid_file = config.pidfile.as_deref().and_then(PidFile::write);
+    Ok((Server::start(config, sockets)?, pid_file))
 }

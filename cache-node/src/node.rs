@@ -7,7 +7,7 @@ use cistern_protocol::Ttl;
 use cistern_protocol::link::Age;
 
 use crate::config::Config;
-use crate::report::Sampler;
+use crate::report::{Prefixes, Sampler};
 use crate::security::Security;
 use crate::server::Links;
 use crate::store::{Clock, Store, Time};
@@ -18,6 +18,7 @@ pub struct Node {
     pub store: Store,
     pub clock: Clock,
     pub links: Links,
+    pub prefixes: Prefixes,
     /// One for each worker.
     pub traffic: Vec<Traffic>,
     pub connections: Counter,
@@ -25,6 +26,8 @@ pub struct Node {
     pub spare_connections: Counter,
     /// Closed because they held memory that others were waiting for.
     pub shed_connections: Counter,
+    /// Closed by `-o idle_timeout`.
+    pub idle_kicks: Counter,
     pub total_connections: Counter,
     pub rejected_connections: Counter,
     pub flushes: Counter,
@@ -42,15 +45,17 @@ impl Node {
         Self {
             clock: Clock::start(store.opened()),
             links: Links::default(),
+            prefixes: Prefixes::new(config.prefix_delimiter),
             traffic: (0..config.threads).map(traffic).collect(),
             connections: Counter::default(),
             spare_connections: Counter::default(),
             shed_connections: Counter::default(),
+            idle_kicks: Counter::default(),
             total_connections: Counter::default(),
             rejected_connections: Counter::default(),
             flushes: Counter::default(),
             emptied: AtomicU64::new(store.opened().0),
-            verbosity: AtomicU32::new(config.verbose.into()),
+            verbosity: AtomicU32::new(config.verbosity()),
             lingering: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             config,
@@ -83,8 +88,11 @@ impl Node {
 
     pub fn reset_counters(&self) {
         self.store.reset_counters();
+        self.prefixes.clear();
         let traffic = self.traffic.iter().flat_map(|t| [&t.bytes_read, &t.bytes_written, &t.writes, &t.yields]);
-        for counter in traffic.chain([&self.total_connections, &self.rejected_connections, &self.flushes]) {
+        for counter in
+            traffic.chain([&self.total_connections, &self.rejected_connections, &self.idle_kicks, &self.flushes])
+        {
             counter.0.store(0, Relaxed);
         }
     }

@@ -6,7 +6,7 @@ use cistern_process::secrets::Secrets;
 use cistern_process::tls;
 use rustls::ServerConfig;
 
-use crate::config::Config;
+use crate::config::{Config, Port};
 
 pub struct Security {
     pub tls: Option<Reloaded<ServerConfig>>,
@@ -16,7 +16,10 @@ pub struct Security {
 impl Security {
     pub fn load(config: &Config) -> Result<Self> {
         let identity = config.tls_cert.as_deref().zip(config.tls_key.as_deref());
-        ensure!(identity.is_none() || config.udp_port == 0, "-U cannot be used with --tls-cert: UDP has no TLS");
+        ensure!(
+            identity.is_none() || config.udp_port() == Port::Off,
+            "-U cannot be used with --tls-cert: UDP has no TLS"
+        );
         if identity.is_some() && config.control_token_file.is_none() {
             tracing::warn!("without --control-token-file, anyone can empty this node, with TLS or without");
         }

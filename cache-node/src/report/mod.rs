@@ -2,6 +2,7 @@
 
 mod admin;
 mod metrics;
+mod prefixes;
 mod sample;
 mod stats;
 
@@ -10,6 +11,7 @@ use cistern_protocol::link::Probe;
 use crate::node::Node;
 use crate::store::Time;
 pub use admin::routes;
+pub use prefixes::{Prefixes, is_word};
 pub use sample::Sampler;
 pub use stats::stats;
 

@@ -6,6 +6,7 @@ use cistern_protocol::MEMCACHED_VERSION;
 use cistern_protocol::encode::Stats;
 use nix::sys::resource::{UsageWho, getrusage};
 
+use crate::config::Protocol;
 use crate::node::Node;
 use crate::store::geometry::{CHUNK_SIZES, CHUNKS_PER_PAGE, GROWTH_PERCENT, LARGEST_CHUNK, PAGE, SMALLEST_CHUNK};
 use crate::store::{Report, Time};
@@ -46,6 +47,8 @@ fn general(node: &Node, report: &Report, now: Time, out: &mut Stats<'_>) {
         ("total_connections", node.total_connections.get()),
         ("rejected_connections", node.rejected_connections.get()),
         ("shed_connections", node.shed_connections.get()),
+        ("idle_kicks", node.idle_kicks.get()),
+        ("detail_overflows", node.prefixes.overflows()),
         ("connection_structures", node.connections.get()),
         ("router_links", node.links.count() as u64),
         ("cmd_get", totals.get_hits + report.counters.get_misses),
@@ -81,9 +84,11 @@ fn settings(node: &Node, out: &mut Stats<'_>) {
     let (config, store) = (&node.config, node.store.settings());
     out.add("maxbytes", store.memory);
     out.add("maxconns", config.conn_limit);
-    out.add("tcpport", config.port);
-    out.add("udpport", config.udp_port);
-    out.add("ssl_enabled", if config.tls_cert.is_some() { "yes" } else { "no" });
+    out.add("tcpport", config.tcp_port());
+    out.add("udpport", config.udp_port());
+    out.add("domain_socket", config.unix_socket.as_ref().map_or("NULL".into(), |path| path.to_string_lossy()));
+    out.add("umask", format_args!("{:o}", config.unix_mask));
+    out.add("tcp_backlog", config.listen_backlog);
     out.add("inter", if config.listen.is_empty() { "NULL".to_owned() } else { config.listen.join(",") });
     out.add("verbosity", node.verbosity.load(Relaxed));
     out.add("growth_factor", GROWTH_PERCENT as f64 / 100.0);
@@ -94,21 +99,36 @@ fn settings(node: &Node, out: &mut Stats<'_>) {
     out.add("memory_file", config.memory_file.as_ref().map_or("(null)".into(), |path| path.to_string_lossy()));
     out.add("lease_seconds", config.lease_seconds);
     out.add("stale_seconds", config.stale_seconds);
+    out.add("evictions", if store.evicts { "on" } else { "off" });
+    out.add("idle_timeout", config.idle_timeout().unwrap_or_default().as_secs());
+    out.add("stat_key_prefix", char::from(node.prefixes.delimiter));
+    let protocol = match config.protocol {
+        Protocol::Auto => "auto-negotiate",
+        Protocol::Ascii => "ascii",
+        Protocol::Binary => "binary",
+    };
+    out.add("binding_protocol", protocol);
+    let switches = [
+        ("ssl_enabled", config.tls_cert.is_some()),
+        ("shutdown_command", config.enable_shutdown),
+        ("detail_enabled", node.prefixes.is_on()),
+        ("flush_enabled", !config.disable_flush_all),
+        ("dump_enabled", !config.disable_dumping),
+    ];
+    switches.into_iter().for_each(|(name, on)| out.add(name, if on { "yes" } else { "no" }));
+    // No flag changes these.
     let fixed = [
-        ("evictions", "on"),
         ("cas_enabled", "yes"),
-        ("binding_protocol", "auto-negotiate"),
         ("auth_enabled_sasl", "no"),
+        ("auth_enabled_ascii", "no"),
         ("maxconns_fast", "yes"),
         ("slab_reassign", "yes"),
         ("slab_automove", "1"),
         ("lru_crawler", "no"),
         ("lru_maintainer_thread", "no"),
         ("lru_segmented", "no"),
-        ("flush_enabled", "yes"),
-        ("dump_enabled", "yes"),
         ("hash_algorithm", "xxh3"),
-        ("idle_timeout", "0"),
+        ("track_sizes", "no"),
         ("client_flags_size", "4"),
     ];
     fixed.into_iter().for_each(|(name, value)| out.add(name, value));

@@ -1,7 +1,6 @@
 //! Accepts connections, up to the limit, and deals them to the workers in turn.
 
 use std::io::{self, Write};
-use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +11,9 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use tracing::{debug, warn};
 
+use super::connection::Arrival;
 use super::session::FULL;
+use super::sockets::Listener;
 use super::worker::{Inbox, wait};
 use crate::config::Config;
 use crate::node::Node;
@@ -46,20 +47,20 @@ pub(super) struct Acceptor {
     places: Places,
     node: Arc<Node>,
     poll: Poll,
-    listeners: Vec<TcpListener>,
+    listeners: Vec<Listener>,
     inboxes: Vec<Inbox>,
 }
 
 impl Acceptor {
     pub fn new(
         node: Arc<Node>,
-        listeners: Vec<TcpListener>,
+        listeners: Vec<Listener>,
         inboxes: Vec<Inbox>,
         places: Places,
     ) -> io::Result<(Self, Arc<Waker>)> {
         let poll = Poll::new()?;
         for listener in &listeners {
-            poll.registry().register(&mut SourceFd(&listener.as_raw_fd()), Token(0), Interest::READABLE)?;
+            poll.registry().register(&mut SourceFd(&listener.socket.as_raw_fd()), Token(0), Interest::READABLE)?;
         }
         let waker = Arc::new(Waker::new(poll.registry(), Token(0))?);
         Ok((Self { places, node, poll, listeners, inboxes }, waker))
@@ -72,10 +73,12 @@ impl Acceptor {
             let mut timeout = None;
             for listener in &self.listeners {
                 loop {
-                    match listener.accept() {
+                    match listener.socket.accept() {
                         Ok((stream, peer)) => {
-                            debug!(%peer, "accepted a connection");
-                            admit(&self.node, self.places, stream, inboxes.next().expect("there is a worker"))?;
+                            let peer = peer.as_socket();
+                            debug!(peer = peer.map(tracing::field::display), "accepted a connection");
+                            let arrival = Arrival { stream, is_tcp: peer.is_some(), protocol: listener.protocol };
+                            admit(&self.node, self.places, arrival, inboxes.next().expect("there is a worker"))?;
                         }
                         Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                         Err(error) => {
@@ -92,16 +95,16 @@ impl Acceptor {
     }
 }
 
-fn admit(node: &Node, places: Places, mut stream: TcpStream, inbox: &Inbox) -> io::Result<()> {
+fn admit(node: &Node, places: Places, mut arrival: Arrival, inbox: &Inbox) -> io::Result<()> {
     let spare = node.connections.get() >= places.ordinary;
     if spare && node.spare_connections.get() >= places.spare {
         node.rejected_connections.add(1);
         // A new socket's buffer is empty, so this cannot block. If the client has gone, there is no one to tell.
-        let _ = stream.write(FULL);
+        let _ = arrival.stream.write(FULL);
         return Ok(());
     }
     node.connections_in(spare).add(1);
     node.total_connections.add((!spare).into());
-    inbox.streams.lock().push((stream, spare));
+    inbox.streams.lock().push((arrival, spare));
     inbox.waker.wake()
 }

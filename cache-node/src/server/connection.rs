@@ -1,10 +1,10 @@
-//! One TCP connection's I/O.
+//! One connection's I/O, over TCP or a Unix socket.
 //!
 //! Connections borrow their worker's buffers for a turn, and keep only what is left over, so an idle one holds no
 //! memory. Nothing is read from a client while replies wait for it.
 
 use std::io::{self, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,17 +14,25 @@ use mio::unix::SourceFd;
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
-use socket2::{SockRef, TcpKeepalive};
+use socket2::{Socket, TcpKeepalive};
 use tracing::debug;
 
 use super::room::{ALLOWANCE, READ_SIZE, Room, Rooms, STALL, Share};
 use super::session::{FULL, Limits, OUTPUT_LIMIT, Session, Stop};
 use super::tls::{HANDSHAKE, Tls};
+use crate::config::Protocol;
 use crate::node::{Node, Traffic};
 use crate::store::Time;
 
 /// How long a connection in a spare place has to show that it is a router or the operator.
 const TRIAL: Duration = Duration::from_millis(300);
+
+/// A connection that has just been accepted.
+pub(super) struct Arrival {
+    pub stream: Socket,
+    pub is_tcp: bool,
+    pub protocol: Protocol,
+}
 
 pub(super) struct Buffers {
     pub input: Vec<u8>,
@@ -78,7 +86,7 @@ impl Transport {
 
 /// Appends up to `most` bytes, for which `input` has room.
 #[inline]
-fn receive(stream: &TcpStream, input: &mut Vec<u8>, most: usize) -> Result<usize, Errno> {
+fn receive(stream: &Socket, input: &mut Vec<u8>, most: usize) -> Result<usize, Errno> {
     let from = input.len();
     if from + most == input.capacity() {
         return recv(stream, spare_capacity(input), RecvFlags::empty()).map(|(length, _)| length);
@@ -91,7 +99,8 @@ fn receive(stream: &TcpStream, input: &mut Vec<u8>, most: usize) -> Result<usize
 
 pub(super) struct Connection {
     transport: Transport,
-    stream: Arc<TcpStream>,
+    stream: Arc<Socket>,
+    is_tcp: bool,
     session: Session,
     unread: Vec<u8>,
     unsent: Vec<u8>,
@@ -107,23 +116,27 @@ pub(super) struct Connection {
     /// When it last finished a request or its replies, or was given room, and the bytes that it has moved since.
     progressed: Time,
     moved: usize,
+    last_turn: Time,
 }
 
 impl Connection {
-    pub fn new(stream: TcpStream, spare: bool, node: &Node) -> io::Result<Self> {
+    pub fn new(Arrival { stream, is_tcp, protocol }: Arrival, spare: bool, node: &Node) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
-        stream.set_nodelay(true)?;
-        // A client on a dead machine never closes its connections.
-        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
+        if is_tcp {
+            stream.set_tcp_nodelay(true)?;
+            // A client on a dead machine never closes its connections.
+            stream.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
+        }
         let stream = Arc::new(stream);
         let shared = stream.clone();
         // This wakes the connection's worker, which closes it. An error means that it is closed already.
         let mut session = Session::new(node, Some(Arc::new(move || drop(shared.shutdown(Shutdown::Both)))));
-        session.on_trial = spare;
+        (session.on_trial, session.protocol) = (spare, protocol);
         let (unread, unsent) = Default::default();
         Ok(Self {
             transport: if node.security.tls.is_some() { Transport::Undecided } else { Transport::Plain },
             stream,
+            is_tcp,
             session,
             unread,
             unsent,
@@ -137,6 +150,7 @@ impl Connection {
             share: Share::default(),
             progressed: node.clock.now(),
             moved: 0,
+            last_turn: node.clock.now(),
         })
     }
 
@@ -154,6 +168,13 @@ impl Connection {
     /// Whether it has held memory for too long, waiting for its client.
     pub fn is_stalled(&self, now: Time) -> bool {
         self.share.held > ALLOWANCE && !self.starved && now >= self.progressed.plus(STALL)
+    }
+
+    /// Whether it has waited for a command for over `timeout`. As in memcached, a Unix socket's client may wait for
+    /// ever, and so may a router's link.
+    pub fn is_idle(&self, timeout: Duration, now: Time) -> bool {
+        let waits = self.stop == Stop::Hungry && self.unsent.is_empty() && !self.starved && !self.due;
+        waits && self.is_tcp && !self.session.is_link() && now > self.last_turn.plus(timeout)
     }
 
     pub fn is_on_trial(&self) -> bool {
@@ -180,6 +201,7 @@ impl Connection {
         if self.session.is_link() && !self.share.is_links {
             rooms.promote(&mut self.share);
         }
+        self.last_turn = now;
         let room = rooms.of(&self.share);
         let mut finished = false;
         let mut turn = self.advance((node, traffic), buffers, room, &mut finished, now).unwrap_or(Turn::Close);

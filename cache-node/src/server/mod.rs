@@ -6,19 +6,20 @@ mod embedded;
 mod links;
 mod room;
 mod session;
+mod sockets;
 mod tls;
 mod udp;
 mod walk;
 mod worker;
 
-use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use cistern_process::{admin, listen};
+use anyhow::{Context, Result, anyhow};
+use cistern_process::admin;
+use rustix::mm::{MlockAllFlags, mlockall};
 use tracing::{info, warn};
 
 use crate::config::Config;
@@ -29,40 +30,10 @@ use crate::store::{ColdStart, Settings, Store, Time};
 use acceptor::{Acceptor, Places};
 pub use embedded::{Conversation, Embedded};
 pub(crate) use links::Links;
+pub use sockets::Sockets;
 use worker::Worker;
 
 const LINGER_POLL: Duration = Duration::from_millis(20);
-
-/// The listening sockets. They are bound apart from the rest, while the process may still be root.
-pub struct Sockets {
-    tcp: Vec<TcpListener>,
-    /// A socket on each address for each worker.
-    udp: Vec<Vec<UdpSocket>>,
-    admin: Option<TcpListener>,
-}
-
-impl Sockets {
-    pub fn bind(config: &Config) -> Result<Self> {
-        let (tcp, udp) = (config.tcp_addresses()?, config.udp_addresses()?);
-        ensure!(!tcp.is_empty() || !udp.is_empty(), "-p 0 with -U 0 leaves nothing to listen on");
-        listen::raise_open_file_limit();
-        // As in memcached, `-l ::` means IPv6 alone.
-        let families = if config.listen.is_empty() { listen::Families::Both } else { listen::Families::OwnOnly };
-        let udp_sockets = |_| udp.iter().map(|address| listen::udp(*address, families)).collect();
-        Ok(Self {
-            tcp: tcp.into_iter().map(|address| listen::tcp_for(address, families)).collect::<Result<_, _>>()?,
-            udp: (0..config.threads).map(udp_sockets).collect::<Result<_, _>>()?,
-            admin: config.admin.map(listen::tcp).transpose()?,
-        })
-    }
-
-    /// One TCP listener on a loopback port that the kernel chooses, and its address.
-    pub fn on_loopback(config: &Config) -> Result<(Self, SocketAddr)> {
-        let listener = listen::tcp(([127, 0, 0, 1], 0).into())?;
-        let address = listener.local_addr()?;
-        Ok((Self { tcp: vec![listener], udp: (0..config.threads).map(|_| Vec::new()).collect(), admin: None }, address))
-    }
-}
 
 pub struct Server {
     node: Arc<Node>,
@@ -71,13 +42,19 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(config: Config, sockets: Sockets) -> Result<Self> {
+    pub fn start(config: Config, mut sockets: Sockets) -> Result<Self> {
         // Before the store, so that a bad file does not cost the cache in the memory file.
         let security = Security::load(&config)?;
+        sockets.make_files(&config)?;
         let store = open_store(&config, config.store_settings()?)?;
+        // Later mappings are left out, since one that went over the limit on locked memory would fail.
+        if let Some(Err(error)) = config.lock_memory.then(|| mlockall(MlockAllFlags::CURRENT | MlockAllFlags::ONFAULT))
+        {
+            warn!(%error, "-k has no effect: raise the limit on locked memory above -m");
+        }
         let node = Arc::new(Node::new(config, security, store));
         let mut server = Self { node: node.clone(), wakers: Vec::new(), threads: Vec::new() };
-        let addresses: Vec<_> = sockets.tcp.iter().filter_map(|listener| listener.local_addr().ok()).collect();
+        let addresses = sockets.tcp_addresses();
 
         let mut inboxes = Vec::new();
         for (number, udp) in sockets.udp.into_iter().enumerate() {
@@ -86,7 +63,7 @@ impl Server {
             inboxes.push(inbox);
             server.spawn(format!("worker-{number}"), move || worker.run())?;
         }
-        let (acceptor, waker) = Acceptor::new(node.clone(), sockets.tcp, inboxes, Places::of(&node.config))?;
+        let (acceptor, waker) = Acceptor::new(node.clone(), sockets.listeners, inboxes, Places::of(&node.config))?;
         server.wakers.push(waker);
         server.spawn("acceptor".into(), move || acceptor.run())?;
         if let Some(listener) = sockets.admin {
@@ -146,7 +123,7 @@ impl Server {
 
 fn open_store(config: &Config, settings: Settings) -> Result<Store> {
     let Some(path) = &config.memory_file else {
-        return Store::new(settings, Time::wall()).with_context(|| format!("cannot map {} MiB", config.memory_limit));
+        return Store::new(settings, Time::wall()).with_context(|| format!("cannot map {} MiB", settings.memory >> 20));
     };
     let (store, cold) = Store::open(path, settings, Time::wall())
         .with_context(|| format!("cannot use the memory file {}", path.display()))?;

@@ -8,9 +8,14 @@ use cistern_servermap::hash::slot_of;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use crate::node::Node;
+use crate::report::is_word;
 use crate::store::{Cursor, Time};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// The most that `stats cachedump` answers, as in memcached.
+const CACHEDUMP_BYTES: usize = 2 << 20;
+const END: &[u8] = b"END\r\n";
 
 pub(super) struct Walk {
     cursor: Cursor,
@@ -19,11 +24,46 @@ pub(super) struct Walk {
 
 enum Job {
     Dump(DumpFormat, u128),
+    Cachedump(Cachedump),
     Retain { slot: u32, slots: u32 },
     Drop { prefix: Vec<u8>, except: Vec<Vec<u8>> },
 }
 
+/// A `stats cachedump`, and how much more it may list.
+struct Cachedump {
+    class: u8,
+    items: u32,
+    bytes: usize,
+}
+
+impl Cachedump {
+    fn list(&mut self, out: &mut Vec<u8>, key: &[u8], item: &Outcome, now: u32) {
+        if self.items == 0 || item.class != self.class || !is_word(key) {
+            return;
+        }
+        let start = out.len();
+        out.extend_from_slice(b"ITEM ");
+        out.extend_from_slice(key);
+        write_number(out, b" [", item.number);
+        write_number(out, b" b; ", item.ttl.map_or(0, |ttl| u64::from(now) + u64::from(ttl)));
+        out.extend_from_slice(b" s]\r\n");
+        if let Some(bytes) = self.bytes.checked_sub(out.len() - start) {
+            (self.items, self.bytes) = (self.items - 1, bytes);
+        } else {
+            out.truncate(start);
+            self.items = 0;
+        }
+    }
+}
+
 impl Walk {
+    /// A `limit` of 0 is none.
+    pub fn cachedump(class: u8, limit: u32) -> Self {
+        let dump =
+            Cachedump { class, items: if limit == 0 { u32::MAX } else { limit }, bytes: CACHEDUMP_BYTES - END.len() };
+        Self { cursor: Cursor::default(), job: Job::Cachedump(dump) }
+    }
+
     pub fn dump(format: DumpFormat, classes: u128) -> Self {
         Self { cursor: Cursor::default(), job: Job::Dump(format, classes) }
     }
@@ -43,7 +83,7 @@ impl Walk {
     }
 
     pub fn abandon(&self, node: &Node) {
-        if !matches!(self.job, Job::Dump(..)) {
+        if !matches!(self.job, Job::Dump(..) | Job::Cachedump(_)) {
             node.store.count_exact_walks(-1);
         }
     }
@@ -61,13 +101,20 @@ impl Walk {
                 }
                 true
             }
+            Job::Cachedump(ref mut dump) => {
+                if let Some(item) = item {
+                    dump.list(out, key, &item, now.seconds());
+                }
+                true
+            }
         });
+        let next = next.filter(|_| !matches!(self.job, Job::Cachedump(Cachedump { items: 0, .. })));
         match next {
             Some(cursor) => self.cursor = cursor,
             None => {
                 self.abandon(node);
                 out.extend_from_slice(match self.job {
-                    Job::Dump(DumpFormat::Metadata, _) => b"END\r\n",
+                    Job::Dump(DumpFormat::Metadata, _) | Job::Cachedump(_) => END,
                     Job::Dump(DumpFormat::Keys, _) => b"EN\r\n",
                     Job::Retain { .. } | Job::Drop { .. } => b"OK\r\n",
                 });

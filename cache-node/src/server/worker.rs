@@ -1,7 +1,7 @@
 //! One thread's event loop.
 
 use std::io;
-use std::net::{TcpStream, UdpSocket};
+use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +12,7 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
 use tracing::debug;
 
-use super::connection::{Buffers, Connection, Turn};
+use super::connection::{Arrival, Buffers, Connection, Turn};
 use super::room::Rooms;
 use super::udp;
 use crate::node::Node;
@@ -22,10 +22,12 @@ const WAKER: Token = Token(usize::MAX);
 const UDP: Token = Token(usize::MAX - 1);
 /// How often a worker looks for connections to close, while some are starved or on trial.
 const INSPECTION: Duration = Duration::from_millis(50);
+/// How often it looks for idle ones, under `-o idle_timeout`.
+const IDLE_CHECK: Duration = Duration::from_millis(500);
 
 /// New connections on their way to a worker, each with whether its place is a spare one. Their places bound them.
 pub(super) struct Inbox {
-    pub streams: Arc<Mutex<Vec<(TcpStream, bool)>>>,
+    pub streams: Arc<Mutex<Vec<(Arrival, bool)>>>,
     pub waker: Arc<Waker>,
 }
 
@@ -33,7 +35,7 @@ pub(super) struct Worker {
     node: Arc<Node>,
     number: usize,
     poll: Poll,
-    arrivals: Arc<Mutex<Vec<(TcpStream, bool)>>>,
+    arrivals: Arc<Mutex<Vec<(Arrival, bool)>>>,
     udp: Vec<UdpSocket>,
     /// Indexed by token.
     connections: Vec<Option<Connection>>,
@@ -74,9 +76,11 @@ impl Worker {
         // The connections that get a turn, each at most once.
         let mut due = Vec::new();
         let mut datagrams = false;
+        let (idle_timeout, mut idle_check) = (node.config.idle_timeout(), Time::default());
         while !node.stopping.load(Relaxed) {
             let busy = (datagrams || !due.is_empty()).then_some(Duration::ZERO);
-            wait(&mut self.poll, &mut events, busy.or(self.inspection.map(|_| INSPECTION)))?;
+            let timer = self.inspection.map(|_| INSPECTION).or(idle_timeout.map(|_| IDLE_CHECK));
+            wait(&mut self.poll, &mut events, busy.or(timer))?;
             for event in &events {
                 match event.token() {
                     WAKER => self.adopt_arrivals(),
@@ -104,6 +108,10 @@ impl Worker {
                 }
                 turn == Turn::Again
             });
+            if let Some(timeout) = idle_timeout.filter(|_| now >= idle_check) {
+                self.close_idle(timeout, now);
+                idle_check = now.plus(IDLE_CHECK);
+            }
             let inspects = self.inspection.is_some_and(|at| now >= at);
             if inspects {
                 self.inspect(now);
@@ -145,16 +153,27 @@ impl Worker {
         self.inspection = again.then(|| now.plus(INSPECTION));
     }
 
+    #[cold]
+    fn close_idle(&mut self, timeout: Duration, now: Time) {
+        for index in 0..self.connections.len() {
+            if self.connections[index].as_ref().is_some_and(|connection| connection.is_idle(timeout, now)) {
+                self.node.idle_kicks.add(1);
+                self.close(index);
+            }
+        }
+    }
+
     fn adopt_arrivals(&mut self) {
         let arrivals = std::mem::take(&mut *self.arrivals.lock());
-        for (stream, spare) in arrivals {
+        for (arrival, spare) in arrivals {
             let index = self.vacant.pop().unwrap_or_else(|| {
                 self.connections.push(None);
                 self.connections.len() - 1
             });
             let both = Interest::READABLE | Interest::WRITABLE;
-            let registered = self.poll.registry().register(&mut SourceFd(&stream.as_raw_fd()), Token(index), both);
-            match registered.and_then(|()| Connection::new(stream, spare, &self.node)) {
+            let descriptor = arrival.stream.as_raw_fd();
+            let registered = self.poll.registry().register(&mut SourceFd(&descriptor), Token(index), both);
+            match registered.and_then(|()| Connection::new(arrival, spare, &self.node)) {
                 Ok(connection) => self.connections[index] = Some(connection),
                 Err(error) => {
                     debug!(%error, "cannot serve a new connection");

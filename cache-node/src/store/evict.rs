@@ -43,6 +43,11 @@ impl Shard {
             if for_item + for_parts + usize::from(self.contents.index.needs_page(hash)) <= slabs.free_pages() {
                 return Ok(());
             }
+            if !self.settings.evicts {
+                // Packing a class closer loses nothing, unless a walk forbids moving items.
+                self.vacate(self.roomiest(None).filter(|_| self.exact_walks == 0).ok_or(Fault::OutOfMemory)?);
+                continue;
+            }
             let needy = [(class, for_item), (PART_CLASS, for_parts)].into_iter().find(|(_, short)| *short > 0);
             match needy.map(|(class, _)| class).filter(|class| slabs.class(*class).pages > 0) {
                 Some(class) => match self.donor_for(class) {

@@ -22,7 +22,7 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use cistern_protocol::{Op, Outcome, Ttl};
+use cistern_protocol::{Delete, Fault, Op, Outcome, Status, Ttl};
 use parking_lot::{Mutex, MutexGuard};
 
 pub use counters::Report;
@@ -45,6 +45,8 @@ pub struct Settings {
     pub lease: Duration,
     /// How long lease readers see a deleted value.
     pub stale: Duration,
+    /// If not, a write to a full shard fails.
+    pub evicts: bool,
 }
 
 /// Keeps each lock on cache lines of its own.
@@ -192,6 +194,10 @@ impl Store {
     ) -> T {
         let mut shard = self.lock(hash.shard(self.shards.len()), now);
         let (outcome, item) = shard.apply(Key { bytes: key, hash }, op, value);
+        // With no room for its hold-off a delete fails, but it must not leave the value behind.
+        if let (Op::Delete(delete), Status::Failed(Fault::OutOfMemory)) = (op, outcome.status) {
+            shard.apply(Key { bytes: key, hash }, &Op::Delete(Delete { hold_off: 0, ..*delete }), value);
+        }
         reply(&outcome, &item.map(|item| item.value(&shard.arena)).unwrap_or_default())
     }
 
@@ -220,6 +226,7 @@ impl Store {
 
     /// Shows `keep` each key in the page at `cursor`, with its description if it has a live value, and removes those
     /// that it refuses. Returns the next place, if any. An item that is written meanwhile may be seen twice or never.
+    /// A description's `size` is the whole item's, and its `number` is the length of the value.
     pub fn walk(
         &self,
         cursor: Cursor,
@@ -230,7 +237,8 @@ impl Store {
         for chunk in shard.contents.slabs.chunks(cursor.page) {
             if let Some(item) = shard.item_at(chunk) {
                 let live = item.header.kind() == Kind::Live && shard.end_of(&item.header) > shard.now;
-                if !keep(item.key(&shard.arena), live.then(|| shard.inspection(&item))) {
+                let describe = || Outcome { number: item.value_len(&shard.arena) as u64, ..shard.inspection(&item) };
+                if !keep(item.key(&shard.arena), live.then(describe)) {
                     shard.remove(item);
                 }
             }

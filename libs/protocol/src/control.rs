@@ -9,6 +9,8 @@ pub enum Control<'a> {
     /// `stats`, with the words after it.
     Stats(&'a [u8]),
     Verbosity(u32),
+    /// `shutdown`, with the words after it, from a decoder that allows it.
+    Shutdown(&'a [u8]),
     /// `lru_crawler metadump` or `mgdump`, of the slab classes whose bits are set.
     Dump(DumpFormat, u128),
     /// `cistern hello`: a router opens a link.

@@ -17,7 +17,7 @@ const START: Time = Time(1_800_000_000_000);
 
 fn settings(mebibytes: usize) -> Settings {
     let (memory, ten_seconds) = (mebibytes << 20, Duration::from_secs(10));
-    Settings { memory, item_limit: (memory / 2).min(1 << 20), lease: ten_seconds, stale: ten_seconds }
+    Settings { memory, item_limit: (memory / 2).min(1 << 20), lease: ten_seconds, stale: ten_seconds, evicts: true }
 }
 
 fn write(mode: Mode, ttl: u32, compare: Option<u64>) -> Op {

@@ -19,6 +19,7 @@ pub struct Decoder {
     /// Settled by the first byte, as in memcached.
     binary: Option<bool>,
     linked: bool,
+    allows_shutdown: bool,
     state: State,
 }
 
@@ -51,7 +52,11 @@ struct Line<'a> {
 
 impl Decoder {
     pub fn new(item_limit: usize) -> Self {
-        Self { item_limit, binary: None, linked: false, state: AT_COMMAND }
+        Self { item_limit, binary: None, linked: false, allows_shutdown: false, state: AT_COMMAND }
+    }
+
+    pub fn allow_shutdown(&mut self, allowed: bool) {
+        self.allows_shutdown = allowed;
     }
 
     pub fn set_item_limit(&mut self, item_limit: usize) {

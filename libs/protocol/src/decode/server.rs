@@ -17,6 +17,7 @@ pub(super) fn decode<'a>(decoder: &mut Decoder, name: &[u8], words: Words<'a>) -
         b"verbosity" => verbosity(words),
         b"lru_crawler" => crawler(words),
         b"cistern" => cistern(decoder, words).map_or(Message::line(BAD_FORMAT), control),
+        b"shutdown" if decoder.allows_shutdown => control(Control::Shutdown(words.rest().trim_ascii_end())),
         b"shutdown" => Message::line("ERROR: shutdown not enabled\r\n"),
         b"slabs" | b"lru" | b"cache_memlimit" => Message::line(NOT_TUNABLE),
         // A web page can make a browser post commands to a cache. Hanging up keeps the body from being run.

@@ -1,17 +1,20 @@
 //! Runs one client's commands: bytes in, bytes out, no I/O.
 
+mod control;
+mod stats;
+
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
-use cistern_protocol::link::{self, Greeting, Probe, Receipt};
-use cistern_protocol::{Control, Decoder, Fault, Message, Op, Payload, Request, Stamp, Style, Ttl, encode};
+use cistern_protocol::link;
+use cistern_protocol::{Control, Decoder, Fault, Message, Op, Payload, Request, Stamp, encode};
 
 use super::links::{HangUp, Link};
 use super::walk::Walk;
+use crate::config::Protocol;
 use crate::node::{Node, Traffic};
-use crate::report;
 use crate::store::{Hash, Time};
+use control::flush;
 
 /// A turn ends once its replies reach this size, so a connection holds at most this and one item.
 pub(super) const OUTPUT_LIMIT: usize = 128 << 10;
@@ -19,6 +22,7 @@ pub(super) const OUTPUT_LIMIT: usize = 128 << 10;
 const BATCH: usize = 32;
 /// While a request is arriving on a link, the router hears so this often.
 const MORE_INTERVAL_MS: u64 = 20;
+const BINARY_MAGIC: u8 = 0x80;
 
 pub(super) const FULL: &[u8] = b"ERROR Too many open connections\r\n";
 
@@ -55,9 +59,13 @@ pub(super) struct Session {
     arriving: Option<Time>,
     /// It has a spare place, and must show by its first command that it is a router or the operator.
     pub on_trial: bool,
+    /// What the client must speak. It becomes `Auto` once the first byte has passed.
+    pub protocol: Protocol,
     walk: Option<Box<Walk>>,
+    /// Where a `stats detail dump` goes on.
+    next_prefix: Option<Vec<u8>>,
     access: Access,
-    /// The client may reset, retain, drop and leave.
+    /// The client may reset, retain, drop, leave and shut down.
     in_control: bool,
 }
 
@@ -81,9 +89,23 @@ struct Pending<'a> {
 impl Session {
     pub fn new(node: &Node, hang_up: Option<HangUp>) -> Self {
         let access = if hang_up.is_some() { Access::Full } else { Access::Gets };
-        let decoder = Decoder::new(node.store.settings().item_limit);
+        let mut decoder = Decoder::new(node.store.settings().item_limit);
+        decoder.allow_shutdown(node.config.enable_shutdown);
+        let (protocol, next_prefix) = (node.config.protocol, None);
         let (in_control, (link, stamp, arriving, walk)) = (node.security.control_tokens.is_none(), Default::default());
-        Self { decoder, hang_up, link, stamp, arriving, on_trial: false, walk, access, in_control }
+        Self {
+            decoder,
+            hang_up,
+            link,
+            stamp,
+            arriving,
+            on_trial: false,
+            protocol,
+            walk,
+            next_prefix,
+            access,
+            in_control,
+        }
     }
 
     /// The most bytes that the unfinished command can take, of which `held` have come.
@@ -111,6 +133,18 @@ impl Session {
         }
     }
 
+    /// Whether the connection starts in the protocol that its listener is held to. The first byte settles that.
+    #[cold]
+    fn speaks_its_protocol(&mut self, input: &[u8], out: &mut Vec<u8>) -> bool {
+        let Some(&first) = input.first() else { return true };
+        let spoken = if first == BINARY_MAGIC { Protocol::Binary } else { Protocol::Ascii };
+        let expected = std::mem::replace(&mut self.protocol, Protocol::Auto);
+        if (spoken, expected) == (Protocol::Binary, Protocol::Ascii) {
+            out.extend_from_slice(b"ERROR\r\n");
+        }
+        spoken == expected
+    }
+
     pub fn restrict_to_control(&mut self) {
         self.access = Access::ControlOnly;
         // A store is then refused at its first line, with no value buffered.
@@ -127,6 +161,9 @@ impl Session {
         now: Time,
         limits: Limits,
     ) -> (usize, Stop) {
+        if self.protocol != Protocol::Auto && !self.speaks_its_protocol(input, out) {
+            return (input.len(), Stop::Finished);
+        }
         let mut batch = ArrayVec::<Pending<'_>, BATCH>::new();
         let mut taken = 0;
         while out.len() < limits.output {
@@ -135,6 +172,10 @@ impl Session {
                     break;
                 }
                 self.walk = None;
+            }
+            if let Some(first) = &self.next_prefix {
+                self.next_prefix = node.prefixes.list(first, out, limits.output);
+                continue;
             }
             let (mut other, mut hungry, mut done) = (None, false, (taken, self.decoder));
             while !batch.is_full() && other.is_none() && !hungry {
@@ -171,7 +212,7 @@ impl Session {
             if batch.len() > 1 {
                 node.store.prefetch(batch.iter().map(|pending| pending.hash));
             }
-            let refusal = self.refusal(node, now);
+            let (refusal, counts_prefixes) = (self.refusal(node, now), node.prefixes.is_on());
             for Pending { request, hash, taken, decoder } in &batch {
                 let answered = if let Some(fault) = refusal {
                     encode::reply(out, request, &fault.into(), &[][..]);
@@ -185,6 +226,9 @@ impl Session {
                         encode::reply(out, request, outcome, value);
                         if let Some(sampler) = &traffic.sampler {
                             sampler.observe(request, *hash, outcome, now);
+                        }
+                        if counts_prefixes {
+                            node.prefixes.count(request, outcome);
                         }
                         true
                     })
@@ -201,7 +245,7 @@ impl Session {
             if let Some(Message::Control(Control::Flush(delay), style)) =
                 other.take_if(|message| link.is_some() && matches!(message, Message::Control(Control::Flush(_), _)))
             {
-                encode::done(out, style, refusal.map_or(Ok(()), Err).inspect(|()| flush(node, delay, now)));
+                encode::done(out, style, refusal.map_or_else(|| flush(node, delay, now), Err));
             }
             drop(permit);
 
@@ -219,100 +263,6 @@ impl Session {
         (taken, Stop::Yielded)
     }
 
-    /// Answers anything but a request that can be batched. Returns whether the connection stays open.
-    fn answer(&mut self, node: &Node, message: Message<'_>, out: &mut Vec<u8>, now: Time) -> bool {
-        if self.on_trial && !matches!(message, Message::Control(Control::Hello(_) | Control::Probe, _)) {
-            node.rejected_connections.add(1);
-            out.extend_from_slice(FULL);
-            return false;
-        }
-        self.on_trial = false;
-        if self.access == Access::ControlOnly && needs_tls(&message) {
-            out.extend_from_slice(b"CLIENT_ERROR this node needs TLS\r\n");
-            return false;
-        }
-        match (message, self.hang_up.clone()) {
-            (Message::Reply(reply), _) => out.extend_from_slice(&reply),
-            (Message::Close(reply), _) => {
-                out.extend_from_slice(&reply);
-                return false;
-            }
-            // A UDP reader asks with every request, for the identity alone. The counts would cost it every shard's lock.
-            (Message::Control(Control::Probe, _), None) => {
-                out.extend(Probe { identity: node.store.identity(), ..Probe::default() }.to_string().bytes())
-            }
-            (Message::Control(Control::Probe, _), _) => out.extend(report::probe(node, now).to_string().bytes()),
-            (Message::Control(control, style), Some(hang_up)) => {
-                return self.obey(node, control, style, hang_up, out, now);
-            }
-            _ => out.extend_from_slice(b"CLIENT_ERROR only gets are served over UDP\r\n"),
-        }
-        true
-    }
-
-    fn obey(
-        &mut self,
-        node: &Node,
-        control: Control<'_>,
-        style: Style<'_>,
-        hang_up: HangUp,
-        out: &mut Vec<u8>,
-        now: Time,
-    ) -> bool {
-        match control {
-            Control::Auth(token) => {
-                self.in_control = node.security.control_tokens.as_ref().is_none_or(|tokens| tokens.admit(token));
-                out.extend_from_slice(if self.in_control { b"OK\r\n" } else { b"CLIENT_ERROR wrong token\r\n" });
-            }
-            Control::Reset | Control::Retain { .. } | Control::Drop { .. } | Control::Leave if !self.in_control => {
-                out.extend_from_slice(b"CLIENT_ERROR unauthenticated: send cistern auth first\r\n");
-            }
-            Control::Flush(delay) => {
-                flush(node, delay, now);
-                encode::done(out, style, Ok(()));
-            }
-            Control::Reset => {
-                node.links.fence_all();
-                node.empty(Ttl::NEVER, now);
-                tracing::info!("emptied on request");
-                encode::done(out, style, Ok(()));
-            }
-            Control::Leave => {
-                let was_lingering = node.lingering.swap(false, Relaxed);
-                out.extend_from_slice(if was_lingering { b"OK\r\n" } else { b"NOT_STOPPING\r\n" });
-            }
-            Control::Age => out.extend(node.age(now).to_string().bytes()),
-            Control::Verbosity(level) => {
-                node.verbosity.store(level, Relaxed);
-                encode::done(out, style, Ok(()));
-            }
-            Control::Stats(group) => report::stats(node, group, encode::Stats::new(out, style), now),
-            Control::Dump(format, classes) => self.walk = Some(Box::new(Walk::dump(format, classes))),
-            Control::Retain { slot, slots } => self.walk = Some(Box::new(Walk::retain(node, slot, slots))),
-            Control::Drop { prefix, except } => self.walk = Some(Box::new(Walk::drop_prefix(node, prefix, except))),
-            Control::Hello(hello) if self.link.is_none() => {
-                self.link = node.links.open(hello, hang_up);
-                if self.link.is_none() {
-                    return false;
-                }
-                let (version, identity) = (link::VERSION.min(hello.version).max(1), node.store.identity());
-                out.extend(Greeting { version, identity, clock: (version >= 2).then_some(now.0) }.to_string().bytes());
-            }
-            Control::Stamp(stamp) if self.link.is_some() => {
-                let (origin, news) = node.links.hear(self.stamp.insert(stamp));
-                out.extend(Receipt { clock: now.0, origin, news }.to_string().bytes());
-            }
-            Control::Fence { owner, sequence } if self.link.is_some() => {
-                node.links.fence(owner, sequence);
-                encode::done(out, style, Ok(()));
-            }
-            Control::Hello(_) | Control::Stamp(_) | Control::Fence { .. } | Control::Probe | Control::Route(_) => {
-                out.extend_from_slice(b"ERROR\r\n")
-            }
-        }
-        true
-    }
-
     pub fn end(self, node: &Node) {
         if let Some(link) = &self.link {
             node.links.forget(link);
@@ -320,19 +270,5 @@ impl Session {
         if let Some(walk) = self.walk {
             walk.abandon(node);
         }
-    }
-}
-
-fn flush(node: &Node, delay: Ttl, now: Time) {
-    node.flushes.add(1);
-    node.empty(delay, now);
-}
-
-fn needs_tls(message: &Message<'_>) -> bool {
-    use Control::{Auth, Drop, Leave, Probe, Reset, Retain};
-    match message {
-        Message::Control(Probe | Auth(_) | Leave | Reset | Retain { .. } | Drop { .. }, _) | Message::Close(_) => false,
-        Message::Reply(reply) => !reply.starts_with(b"VERSION "),
-        _ => true,
     }
 }
