@@ -93,7 +93,7 @@ pub struct Config {
     /// Obey the shutdown command
     #[arg(short = 'A', long)]
     pub enable_shutdown: bool,
-    /// Refuse flush_all
+    /// Refuse flush_all, except from a router
     #[arg(short = 'F', long)]
     pub disable_flush_all: bool,
     /// Refuse the commands that list keys

@@ -47,12 +47,13 @@ fn flushes_and_lists_of_keys_can_be_forbidden() {
 }
 
 #[test]
-fn a_routers_link_cannot_flush_a_node_that_forbids_it() {
+fn a_router_can_still_empty_a_node_that_forbids_flushes() {
     let node = Server::node(&["-F"]);
-    let mut link = node.client();
-    link.ask("cistern hello 1 1 1");
-    assert_eq!(node.client().stat("router_links"), 1);
-    assert_eq!(link.ask("flush_all"), "CLIENT_ERROR flush_all not allowed");
+    let router = Server::standalone_router(&[node.address], &[], &[]);
+    let mut client = router.client();
+    eventually("the router reaches the node", || (client.set("k", "v") == "STORED").then_some(()));
+    assert_eq!(client.ask("flush_all"), "OK");
+    eventually("the node is empty", || node.client().get("k").is_none().then_some(()));
 }
 
 #[test]

@@ -64,7 +64,15 @@ impl Session {
             {
                 out.extend_from_slice(b"CLIENT_ERROR unauthenticated: send cistern auth first\r\n");
             }
-            Control::Flush(delay) => encode::done(out, style, flush(node, delay, now)),
+            // A link's flush does not come here: a router must be able to empty a node that missed many deletes.
+            Control::Flush(_) if node.config.disable_flush_all => {
+                node.flushes.add(1);
+                encode::done(out, style, Err(Fault::FlushDisabled));
+            }
+            Control::Flush(delay) => {
+                flush(node, delay, now);
+                encode::done(out, style, Ok(()));
+            }
             // Every stop is a graceful one, and SIGINT is the signal that does not linger.
             Control::Shutdown(b"" | b"graceful") => {
                 tracing::info!("stopping on request");
@@ -119,13 +127,9 @@ impl Session {
     }
 }
 
-pub(super) fn flush(node: &Node, delay: Ttl, now: Time) -> Result<(), Fault> {
+pub(super) fn flush(node: &Node, delay: Ttl, now: Time) {
     node.flushes.add(1);
-    if node.config.disable_flush_all {
-        return Err(Fault::FlushDisabled);
-    }
     node.empty(delay, now);
-    Ok(())
 }
 
 fn needs_tls(message: &Message<'_>) -> bool {

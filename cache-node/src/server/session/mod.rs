@@ -245,7 +245,7 @@ impl Session {
             if let Some(Message::Control(Control::Flush(delay), style)) =
                 other.take_if(|message| link.is_some() && matches!(message, Message::Control(Control::Flush(_), _)))
             {
-                encode::done(out, style, refusal.map_or_else(|| flush(node, delay, now), Err));
+                encode::done(out, style, refusal.map_or(Ok(()), Err).inspect(|()| flush(node, delay, now)));
             }
             drop(permit);
 
