@@ -93,7 +93,7 @@ impl Workload {
         let write = |number| (between(0..length), fastrand::usize(..traits.keys), number < traits.deletes);
         let mut writes: Vec<_> = (0..traits.deletes + traits.sets).map(write).collect();
         writes.sort();
-        Self { traits, prefix: pick(prefixes), reads, writes }
+        Self { traits, prefix: prefixes[fastrand::usize(..prefixes.len())], reads, writes }
     }
 
     /// Why leases did harm, if they did.
