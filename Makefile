@@ -10,7 +10,7 @@ VERSION := $(shell awk '$$1 == "appVersion:" { print $$2 }' charts/cistern/Chart
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 # The same flags everywhere, so that nothing is compiled twice.
 WORKSPACE := --workspace --all-features --locked
-TEST_TOOLS := chromium dalli etcd gomemcache helm mariadb memcached memcached-exporter memccapable openssl php-memcached prometheus python
+TEST_TOOLS := chromium dalli etcd gomemcache helm mariadb memcached memcached-exporter memccapable openssl php-memcached prometheus python spymemcached
 IN_CLUSTER := eval "$$(e2e/kind/cluster env)" &&
 # A test that starts pods takes two cores for seconds, and would starve the nodes and routers of another.
 KIND_THREADS ?= $(shell echo $$((($$(nproc) + 3) / 4)))

@@ -48,3 +48,8 @@ fn dalli_works() {
 fn php_memcached_works_in_text_and_binary_mode() {
     passes("php", &["with_php_memcached.php"]);
 }
+
+#[test]
+fn spymemcached_works_in_text_and_binary_mode_with_threads_that_share_its_connection() {
+    passes("cistern-java", &["WithSpymemcached.java"]);
+}
