@@ -16,7 +16,7 @@ IN_CLUSTER := eval "$$(e2e/kind/cluster env)" &&
 KIND_THREADS ?= $(shell echo $$((($$(nproc) + 3) / 4)))
 SCRIPTS := $(shell git ls-files -co --exclude-standard .ci scripts e2e/kind fuzz/run | xargs grep -lE '^(\#!/bin/(ba)?sh|\# shellcheck shell)')
 
-.PHONY: help demo dev test check e2e e2e-long upgrade lint build generate up down env image image-offline bench paper sim soak mysql fuzz release
+.PHONY: help demo dev test check e2e e2e-long upgrade lint build generate up down env image image-offline bench paper sim soak clients mysql fuzz release
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' Makefile
@@ -65,6 +65,7 @@ lint: ## Check the Rust, shell, Python, Go, chart and workflows
 	actionlint
 	cistern-python -m ruff check --no-cache .
 	cistern-python -m mypy --strict --cache-dir=$(CISTERN_CACHE)/mypy examples/app/look_aside.py
+	cistern-python -m mypy --strict --cache-dir=$(CISTERN_CACHE)/mypy scripts/clients/*.py
 	helm lint --strict --quiet charts/cistern
 	helm lint --strict --quiet charts/cistern --set highAvailability=true,watchNamespaces={a}
 	for module in $$(git ls-files '*go.mod'); do CGO_ENABLED=0 go vet -C "$$(dirname "$$module")" -trimpath ./...; done
@@ -116,6 +117,11 @@ soak: build ## Run the history checker through 270 faults. ROUNDS and SEED vary 
 	$(if $(EARLIER),CISTERN_SOAK_EARLIER=$$(scripts/earlier $(EARLIER) debug)) \
 	  CISTERN_SOAK_ROUNDS=$(ROUNDS) CISTERN_SOAK_SEED=$(or $(SEED),$$RANDOM) \
 	  cargo test $(WORKSPACE) --test router no_old_value_returns -- --show-output
+
+clients: $(if $(BINARIES),,build) ## Run Django's and client libraries' own tests against memcached and the router. ONLY=name picks some
+	scripts/need client-suites memcached
+	$(CISTERN_CACHE)/client-suites/venv/bin/python scripts/clients $(or $(BINARIES),$(BUILT)/debug) \
+	  $(CISTERN_CACHE)/client-suites --only='$(ONLY)'
 
 mysql: build ## Run the invalidator against MySQL, from Debian's unstable release
 	scripts/need mysql openssl
