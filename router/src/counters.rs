@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use cistern_protocol::{Fault, Mode, Op, Outcome, Status};
+
 /// Written by one thread only, so it needs no locked instruction.
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -36,6 +38,48 @@ impl Histogram {
     }
 }
 
+/// Requests that found their keys, and those that did not.
+#[derive(Default)]
+pub struct Lookups {
+    pub hits: Counter,
+    pub misses: Counter,
+}
+
+/// How clients' requests ended, in the detail that memcached's `stats` has. The nodes' own counts would not do: they
+/// include the router's copies, leases and invalidations.
+#[derive(Default)]
+pub struct Outcomes {
+    pub delete: Lookups,
+    pub incr: Lookups,
+    pub decr: Lookups,
+    pub touch: Lookups,
+    pub cas: Lookups,
+    pub cas_mismatches: Counter,
+    pub too_large: Counter,
+    pub no_memory: Counter,
+}
+
+impl Outcomes {
+    #[inline]
+    pub fn count(&self, op: &Op, outcome: &Outcome) {
+        let lookups = match (op, outcome.status) {
+            (_, Status::Failed(Fault::TooLarge)) => return self.too_large.add(1),
+            (Op::Store(_) | Op::Oversized { .. }, Status::Failed(Fault::OutOfMemory)) => return self.no_memory.add(1),
+            (Op::Get(get), _) if get.timing.touch.is_some() => &self.touch,
+            (Op::Delete(_), _) => &self.delete,
+            (Op::Count(count), _) if count.decrement => &self.decr,
+            (Op::Count(_), _) => &self.incr,
+            (Op::Store(store), status) if store.compare.is_some() && store.mode != Mode::Fill => {
+                self.cas_mismatches.add((status == Status::Exists).into());
+                &self.cas
+            }
+            _ => return,
+        };
+        lookups.hits.add((outcome.status == Status::Done).into());
+        lookups.misses.add((outcome.status == Status::Miss).into());
+    }
+}
+
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Counters {
@@ -46,6 +90,13 @@ pub struct Counters {
     pub stores: Counter,
     pub deletes: Counter,
     pub others: Counter,
+    pub flushes: Counter,
+    pub outcomes: Outcomes,
+    /// From clients and to them, not counting TLS or their logins.
+    pub bytes_read: Counter,
+    pub bytes_written: Counter,
+    /// Dumps of keys that were refused, or that ended before they were complete.
+    pub failed_dumps: Counter,
     pub errors: Counter,
     pub gutter_requests: Counter,
     pub gutter_hits: Counter,

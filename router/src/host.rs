@@ -53,6 +53,11 @@ pub trait Host {
     /// Seconds since 1970. Only items' TTLs depend on it.
     fn unix_time(&self) -> u32;
 
+    /// The processor time that the process has used, in itself and in the kernel, if the machine tells.
+    fn processor_time(&self) -> Option<[Duration; 2]> {
+        None
+    }
+
     fn timer(&self) -> Box<dyn Timer>;
 
     fn spawn(&self, task: LocalBoxFuture<'static, ()>);
@@ -84,4 +89,18 @@ impl dyn Host {
     pub async fn within<T>(&self, time: Duration, work: impl Future<Output = T>) -> Option<T> {
         self.until(self.now() + time, work).await
     }
+}
+
+/// Lets the thread's other tasks run.
+pub async fn give_way() {
+    // A set of futures polls one again at once after its first yield.
+    let mut yields = 0..2;
+    poll_fn(|context| match yields.next() {
+        Some(_) => {
+            context.waker().wake_by_ref();
+            Poll::Pending
+        }
+        None => Poll::Ready(()),
+    })
+    .await;
 }

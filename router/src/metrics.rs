@@ -1,68 +1,15 @@
-//! How the router shows what it has counted: as `stats`, and to Prometheus.
+//! How the router shows its health, and what it has counted, to Prometheus.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use cistern_process::metrics::{Family, Snapshot};
-use cistern_protocol::MEMCACHED_VERSION;
-use cistern_protocol::encode::Stats;
 use cistern_servermap::Side;
 
 use crate::core::{Board, Stage};
 use crate::counters::{Counters, Histogram};
-use crate::host::{Host, Moment};
+use crate::host::Moment;
 
 impl Board {
-    pub fn stats(&self, host: &dyn Host, group: &[u8], item_limit: usize, mut out: Stats<'_>) {
-        match group {
-            b"" => {
-                out.add("pid", std::process::id());
-                out.add("uptime", (host.now() - Moment::default()).as_secs());
-                out.add("time", host.unix_time());
-                out.add("version", MEMCACHED_VERSION);
-                out.add("cistern_version", env!("CARGO_PKG_VERSION"));
-                out.add("pointer_size", usize::BITS);
-                self.numbers().into_iter().for_each(|(name, value)| out.add(name, value));
-            }
-            b"settings" => {
-                out.add("maxconns", self.settings.max_connections);
-                out.add("num_threads", self.settings.threads);
-                out.add("item_size_max", item_limit);
-                out.add("flush_enabled", if self.settings.disable_flush_all { "no" } else { "yes" });
-                out.add("lru_crawler", "no");
-            }
-            // A router has no slabs or items, and its counters are Prometheus's too, so they never go back.
-            b"slabs" | b"items" | b"sizes" => {}
-            b"reset" => return out.was_reset(),
-            _ => return out.unknown(),
-        }
-        out.end();
-    }
-
-    fn numbers(&self) -> [(&'static str, u64); 19] {
-        let (reads, world) = (self.reads(), self.world());
-        [
-            ("threads", self.settings.threads as u64),
-            ("max_connections", self.settings.max_connections),
-            ("curr_connections", self.connections.load(Relaxed)),
-            ("total_connections", self.total(|c| &c.connections)),
-            ("cmd_get", reads.total),
-            ("cmd_set", self.total(|c| &c.stores)),
-            ("cmd_delete", self.total(|c| &c.deletes)),
-            ("get_hits", reads.hits),
-            ("get_misses", reads.total.saturating_sub(reads.hits)),
-            ("shed_connections", self.total(|c| &c.shed_connections)),
-            ("errors", self.total(|c| &c.errors)),
-            ("gutter_requests", self.total(|c| &c.gutter_requests)),
-            ("gutter_hits", self.total(|c| &c.gutter_hits)),
-            ("copies", self.total(|c| &c.copies)),
-            ("node_bytes", self.total(|c| &c.node_bytes)),
-            ("cross_zone_bytes", self.total(|c| &c.cross_zone_bytes)),
-            ("debts", self.ledger.slots().len() as u64),
-            ("outages", world.outages.len() as u64),
-            ("map_epoch", world.map.as_ref().map_or(0, |map| map.epoch)),
-        ]
-    }
-
     fn histogram(&self, out: &mut Snapshot, name: &str, help: &str, unit: f64, of: impl Fn(&Counters) -> &Histogram) {
         let count = Histogram::default().buckets.len();
         let bound = |bucket| if bucket + 1 == count { f64::INFINITY } else { f64::from(1 << bucket) / unit };
@@ -139,6 +86,7 @@ impl Board {
             "Misses forgotten for lack of room.",
             self.total(|c| &c.forgotten_misses),
         );
+        out.counter("failed_dumps_total", "Dumps of keys refused or cut short.", self.total(|c| &c.failed_dumps));
         out.counter("replayed_keys_total", "Missed writes replayed as deletes.", self.total(|c| &c.replayed));
         out.counter("spool_overflows_total", "Spools that overflowed.", self.total(|c| &c.spool_overflows));
         out.gauge("spool_bytes", "Memory in missed writes.", self.total(|c| &c.spooled_bytes) as f64);

@@ -6,6 +6,7 @@
 //! | Module | Holds |
 //! | --- | --- |
 //! | `duties` | What the first engine does unasked: peers' errands, patrols, the guard and prefills |
+//! | `contents` | What the nodes hold: their statistics summed, and their keys listed |
 //! | `ops` | Clients' requests: reads, writes, copies, the gutter and deadlines |
 //! | `recovery` | A slot in trouble: what it is owed, who delivers that, and when it serves again |
 //! | `engine` | One thread's share of the protocol, kept in step with the world |
@@ -15,6 +16,7 @@
 //!
 //! Every time that it depends on is in [`cistern_servermap::timing`].
 
+pub(crate) mod contents;
 mod control;
 mod duties;
 mod engine;

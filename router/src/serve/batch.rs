@@ -335,6 +335,7 @@ impl<'a> Batch<'a> {
 
 #[inline]
 fn count(counters: &Counters, op: &Op, outcome: &Outcome) {
+    counters.outcomes.count(op, outcome);
     match op {
         Op::Get(_) => {
             counters.gets.add(1);

@@ -3,6 +3,8 @@
 //! To end one, the router closes its own side first. A client that reads will see that, but one that sends `noreply`
 //! does not read, so what still comes is run. Then the connection is reset, which fails the client's next send.
 
+mod control;
+
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
 use std::io;
@@ -11,7 +13,7 @@ use std::rc::Rc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use cistern_protocol::{Control, Decoder, Style, encode};
+use cistern_protocol::Decoder;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::batch::{Batch, Rendered};
@@ -19,6 +21,7 @@ use super::buffers::Account;
 use super::window::{SMALLEST, Window};
 use crate::budget::Budget;
 use crate::core::Engine;
+use crate::core::contents::Survey;
 use crate::core::ops::{Leases, Origin, Siblings};
 use crate::core::route::Client;
 use crate::host::{Moment, Stream};
@@ -66,6 +69,7 @@ enum Ending {
 
 pub struct Connection<'a, S> {
     engine: &'a Rc<Engine>,
+    survey: &'a Survey,
     stream: S,
     cluster: String,
     client: Client,
@@ -90,6 +94,7 @@ pub struct Connection<'a, S> {
 impl<'a, S: Visitor> Connection<'a, S> {
     pub fn new(
         engine: &'a Rc<Engine>,
+        survey: &'a Survey,
         resting: &Rc<Budget>,
         stream: S,
         cluster: String,
@@ -98,6 +103,7 @@ impl<'a, S: Visitor> Connection<'a, S> {
     ) -> Self {
         Self {
             engine,
+            survey,
             stream,
             cluster,
             client,
@@ -204,6 +210,7 @@ impl<'a, S: Visitor> Connection<'a, S> {
                 return Ok(ending);
             }
             self.account.note_motion(input.len() - before);
+            self.engine.counters().bytes_read.add((input.len() - before) as u64);
         }
     }
 
@@ -279,40 +286,19 @@ impl<'a, S: Visitor> Connection<'a, S> {
                 && let Ok(length @ 1..) = account.await_client(stream.write(rest)).await
             {
                 account.note_motion(length);
+                self.engine.counters().bytes_written.add(length as u64);
                 rest = &rest[length..];
             }
             if !rest.is_empty() || account.await_client(stream.flush()).await.is_err() {
-                let [quiet, longest] = LINGER_AFTER_FAILURE;
-                (*out, *lingering, self.broken) = (Vec::new(), Some((quiet, self.engine.host.now() + longest)), true);
+                return self.break_off();
             }
         }
         out.clear();
     }
 
-    async fn obey(&mut self, control: Control<'_>, style: Style<'_>) -> Option<Ending> {
-        let engine = self.engine;
-        match control {
-            Control::Flush(delay) => {
-                self.sends_blind |= style.is_quiet();
-                let result = self.origin(engine.host.now(), &|| false).flush(delay).await;
-                if result.is_err() && matches!(style, Style::Text { noreply: true, .. }) {
-                    return Some(Ending::Failed);
-                }
-                encode::done(&mut self.out, style, result);
-            }
-            Control::Verbosity(_) => encode::done(&mut self.out, style, Ok(())),
-            Control::Stats(group) => engine.board.stats(
-                &*engine.host,
-                group,
-                engine.routes().item_limit,
-                encode::Stats::new(&mut self.out, style),
-            ),
-            Control::Route(key) => match engine.routes().describe(engine.routes().cluster_named(&self.cluster), key) {
-                Ok(lines) => self.out.extend_from_slice(lines.as_bytes()),
-                Err(fault) => encode::done(&mut self.out, style, Err(fault)),
-            },
-            _ => self.out.extend_from_slice(b"CLIENT_ERROR this is a router: send that command to a cache node\r\n"),
-        }
-        None
+    /// Gives up the replies that have not been sent, and all later ones.
+    fn break_off(&mut self) {
+        let [quiet, longest] = LINGER_AFTER_FAILURE;
+        (self.out, self.lingering, self.broken) = (Vec::new(), Some((quiet, self.engine.host.now() + longest)), true);
     }
 }

@@ -3,6 +3,7 @@
 mod batch;
 mod buffers;
 mod connection;
+mod stats;
 mod window;
 mod worker;
 

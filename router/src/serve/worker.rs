@@ -11,6 +11,7 @@ use cistern_servermap::ServerMap;
 
 use super::connection::{Connection, Doorbell, Visitor};
 use crate::budget::Budget;
+use crate::core::contents::Survey;
 use crate::core::route::Client;
 use crate::core::{self, Engine, Stage};
 
@@ -27,6 +28,7 @@ pub struct Door {
 
 pub struct Worker {
     pub engine: Rc<Engine>,
+    survey: Survey,
     resting: Rc<Budget>,
     doorbells: RefCell<BTreeMap<u32, (Door, Rc<Doorbell>)>>,
     arrivals: Cell<u32>,
@@ -36,7 +38,13 @@ impl Worker {
     pub fn new(engine: Rc<Engine>) -> Rc<Self> {
         let resting = Rc::<Budget>::default();
         resting.set_limit(engine.board.settings.buffer_size / RESTING_SHARE);
-        Rc::new(Self { engine, resting, doorbells: RefCell::default(), arrivals: Cell::new(0) })
+        Rc::new(Self {
+            engine,
+            survey: Survey::default(),
+            resting,
+            doorbells: RefCell::default(),
+            arrivals: Cell::new(0),
+        })
     }
 
     /// The memory in requests, replies and idle buffers.
@@ -83,7 +91,9 @@ impl Worker {
         self.doorbells.borrow_mut().insert(id, (door.clone(), doorbell.clone()));
         engine.counters().connections.add(1);
         let client = Client::new(address, engine.board.incarnation, id);
-        let result = Connection::new(engine, &self.resting, stream, door.cluster, client, doorbell).run(input).await;
+        engine.counters().bytes_read.add(input.len() as u64);
+        let (survey, resting) = (&self.survey, &self.resting);
+        let result = Connection::new(engine, survey, resting, stream, door.cluster, client, doorbell).run(input).await;
         self.doorbells.borrow_mut().remove(&id);
         result
     }

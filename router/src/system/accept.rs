@@ -61,6 +61,7 @@ pub async fn accept(board: Arc<Board>, listeners: Vec<Listener>, inboxes: Vec<mp
             }
         }
         if board.connections.load(SeqCst) >= limit.get().1 {
+            board.rejected_connections.fetch_add(1, SeqCst);
             // If the client has gone, there is no one to tell.
             let _ = stream.write(b"ERROR Too many open connections\r\n");
             return;

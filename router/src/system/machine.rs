@@ -9,6 +9,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use cistern_process::tls::NODE_NAME;
 use futures::future::LocalBoxFuture;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::time::{Sleep, sleep};
 use tokio_rustls::TlsConnector;
@@ -46,6 +48,11 @@ impl Host for Machine {
 
     fn unix_time(&self) -> u32 {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32
+    }
+
+    fn processor_time(&self) -> Option<[Duration; 2]> {
+        let usage = getrusage(UsageWho::RUSAGE_SELF).ok()?;
+        Some([usage.user_time(), usage.system_time()].map(|time| Duration::from_micros(time.num_microseconds() as u64)))
     }
 
     fn timer(&self) -> Box<dyn Timer> {

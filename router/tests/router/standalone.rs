@@ -78,7 +78,6 @@ fn statistics_and_metrics_count_requests() {
     assert_eq!(client.ask("delete k0"), "DELETED");
     let names = ["cmd_set", "cmd_get", "get_hits", "get_misses", "cmd_delete", "errors"];
     assert_eq!(names.map(|name| client.stat(name)), [3, 5, 3, 2, 1, 0]);
-    assert!(client.stats("slabs").is_empty() && client.stats("items").is_empty());
     assert!(http_get(admin, "/readyz").starts_with("HTTP/1.0 200"));
     assert!(http_get(admin, "/metrics").contains("cistern_router_requests_total{op=\"get\"} 5\n"));
 }

@@ -12,13 +12,16 @@ use std::time::Duration;
 
 use cistern_servermap::{Incarnation, Reads};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use crate::counters::{Counter, Counters};
 use ledger::Ledger;
 pub use reports::{Plea, Reports};
 use trust::Trust;
 pub use world::{OutageView, Stage, World};
+
+/// The most dumps of keys that a router runs at once. Each keeps a node busy, and has a connection to it.
+const DUMPS: usize = 4;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -43,6 +46,12 @@ pub struct Board {
     /// The clusters that the listeners serve.
     pub clusters: Vec<String>,
     pub connections: AtomicU64,
+    /// Clients that were turned away, since there was no place for them.
+    pub(crate) rejected_connections: AtomicU64,
+    pub(crate) dumps: Semaphore,
+    /// Held while a dump lists a stock memcached. Asked for a second list, that would stall one of its workers until
+    /// the first had been read.
+    pub(crate) crawler: Semaphore,
     pub(crate) lanes: Vec<Lane>,
     pub(crate) ledger: Ledger,
     pub(crate) reports: Mutex<Reports>,
@@ -74,6 +83,9 @@ impl Board {
             incarnation: Incarnation(fastrand::u64(..)),
             clusters,
             connections: AtomicU64::new(0),
+            rejected_connections: AtomicU64::new(0),
+            dumps: Semaphore::new(DUMPS),
+            crawler: Semaphore::new(1),
             lanes: (0..settings.threads).map(|_| Lane::default()).collect(),
             ledger: Ledger::default(),
             reports: Mutex::default(),

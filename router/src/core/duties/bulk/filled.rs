@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::inquiry;
+use crate::core::contents::inquiry;
 use crate::core::engine::Engine;
 use crate::core::route::Slot;
 use crate::host::Moment;

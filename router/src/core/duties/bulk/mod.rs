@@ -1,12 +1,11 @@
 //! The bulk copy, which brings the items that are moving to their new owners without waiting for clients.
 //!
 //! The map's orders become a [`plan`] with one part for each source, and a cluster's routers and their threads share
-//! those. A [`sweep`] takes one source's [`listing`] in batches at the [`throttle`]'s pace, and [`transfer`]s each by
+//! those. A [`sweep`] takes one source's listing in batches at the [`throttle`]'s pace, and [`transfer`]s each by
 //! the rules of any other copy.
 
+mod census;
 mod filled;
-mod inquiry;
-mod listing;
 mod plan;
 mod sweep;
 mod throttle;

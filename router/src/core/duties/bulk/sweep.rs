@@ -14,11 +14,12 @@ use futures::stream::FuturesUnordered;
 use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
+use super::census::{self, Census};
 use super::filled::Filled;
-use super::listing::{Census, Listing};
 use super::plan::Part;
 use super::throttle::{Rate, Throttle};
 use super::transfer::{self, Fate};
+use crate::core::contents::Listing;
 use crate::core::engine::Engine;
 use crate::core::route::Slot;
 use crate::host::Moment;
@@ -238,7 +239,7 @@ impl Sweep<'_> {
                 ended = true;
                 break;
             };
-            let own = entry.coldness(self.began);
+            let own = census::coldness(&entry, self.began);
             census.count(own);
             // An item that has been used since the start has left the pass that it was waiting for.
             let (is_due, may_have_left) = (coldness.contains(&own), own < coldness.start && entry.used >= self.began);

@@ -1,8 +1,6 @@
 //! The pace of one thread's bulk copies. They go as fast as they can until the router has clients to serve.
 
 use std::cell::Cell;
-use std::future::poll_fn;
-use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::Mutex;
@@ -10,7 +8,7 @@ use tokio::sync::Mutex;
 use super::plan::Part;
 use super::window::Window;
 use crate::core::engine::Engine;
-use crate::host::Moment;
+use crate::host::{Moment, give_way};
 
 /// A batch's most keys. A client's request may wait behind one, so it is small while there are clients.
 const IDLE_BATCH: usize = 512;
@@ -27,20 +25,6 @@ const SLICE: Duration = Duration::from_millis(3);
 const QUIET: Duration = Duration::from_millis(100);
 /// Timers are no finer than this, so a shorter wait is added to the next.
 const TICK: Duration = Duration::from_millis(1);
-
-/// Lets the thread's other tasks run.
-pub async fn give_way() {
-    // A set of futures polls one again at once after its first yield.
-    let mut yields = 0..2;
-    poll_fn(|context| match yields.next() {
-        Some(_) => {
-            context.waker().wake_by_ref();
-            Poll::Pending
-        }
-        None => Poll::Ready(()),
-    })
-    .await;
-}
 
 #[derive(Default)]
 pub struct Throttle {
