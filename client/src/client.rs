@@ -5,7 +5,9 @@ use cistern_protocol::Ttl;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::Semaphore;
 
+use crate::claim::MAX_RETURNS;
 use crate::round::Rounds;
 use crate::window::Window;
 use crate::wire::{Item, Reply, Routers};
@@ -20,6 +22,8 @@ pub(crate) struct Inner {
     pub routers: Routers,
     pub rounds: Rounds,
     pub window: Window,
+    /// Places for the tasks that give back the leases of cancelled reads.
+    pub returns: Arc<Semaphore>,
     #[cfg(feature = "udp")]
     pub nodes: Option<crate::udp::Nodes>,
     role: Mutex<Role>,
@@ -40,7 +44,7 @@ pub struct Stats {
     pub fills: u64,
     /// Pauses for another reader's fill.
     pub waits: u64,
-    /// Cache errors that a look-aside read hid from its caller.
+    /// Cache errors that a look-aside read hid from its caller, and leases that there was no room to give back.
     pub errors: u64,
     /// Gets that a node answered over UDP.
     pub udp_answers: u64,
@@ -84,6 +88,7 @@ impl Client {
             routers: Routers::new(&config.routers, config.security.clone(), config.timeout)?,
             rounds: Rounds::default(),
             window: Window::new(config.max_window),
+            returns: Arc::new(Semaphore::new(MAX_RETURNS)),
             #[cfg(feature = "udp")]
             nodes: config.udp.clone().map(crate::udp::Nodes::follow).transpose()?,
             role: Mutex::new(config.role),

@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use cistern_servermap::timing::{CLIENT_LEASE_WAIT, CLIENT_TIMEOUT};
+
 use crate::wire::Security;
 
 /// What this client's region is to the database.
@@ -21,9 +23,10 @@ pub struct Config {
     pub security: Security,
     /// The role at the start. [`Client::set_role`](crate::Client::set_role) changes it.
     pub role: Role,
-    /// The limit on making a connection, and on a round trip. Keep it above the router's deadline.
+    /// The limit on making a connection, and on the wait for each reply. Keep it at twice the router's deadline.
     pub timeout: Duration,
-    /// How long a reader waits for another's fill before it loads the value itself.
+    /// How long a reader waits for another's fill before it loads the value itself. Keep it at the router's
+    /// deadline or above, or readers give up while a node fails over.
     pub lease_wait: Duration,
     /// The most requests outstanding at once. The sliding window moves below this.
     pub max_window: usize,
@@ -45,8 +48,8 @@ impl Config {
             routers: routers.into(),
             security: Security::default(),
             role: Role::Primary,
-            timeout: Duration::from_secs(3),
-            lease_wait: Duration::from_secs(1),
+            timeout: CLIENT_TIMEOUT,
+            lease_wait: CLIENT_LEASE_WAIT,
             max_window: 512,
             compress_from: 1024,
             marker_prefix: "marker:".to_owned(),

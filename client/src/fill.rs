@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
+use crate::claim::Claim;
 use crate::client::{Direct, store_command};
 use crate::wire::Reply;
 use crate::{Client, Error, Role, key, value};
@@ -61,13 +62,16 @@ impl Client {
     /// cache fails, or `key` is not a valid key, the value is loaded and not stored, and [`Stats::errors`] counts it.
     /// To cache the absence of a row, load an `Option`.
     ///
+    /// If the future is dropped, or the loader panics, the lease is given back in the background.
+    ///
     /// [`Stats::errors`]: crate::Stats::errors
     pub async fn get_or_fill<T, E, F>(&self, key: &str, fill: Fill, load: impl FnOnce(Source) -> F) -> Result<T, E>
     where
         T: Serialize + DeserializeOwned,
         F: Future<Output = Result<T, E>>,
     {
-        let (token, reachable) = match self.look_up(key, fill).await {
+        let mut claim = Claim::new(&self.0, key);
+        let (token, reachable) = match self.look_up(key, fill, &mut claim).await {
             Ok(Lookup::Found(value)) => return Ok(value),
             Ok(Lookup::Leased(token)) => (Some(token), true),
             Ok(Lookup::Unleased) => (None, true),
@@ -99,9 +103,11 @@ impl Client {
             Ok(None) => {}
             Err(error) => self.absorb(key, error),
         }
-        if matches!(stored, Ok(None) | Err(Error::Value(_) | Error::Refused(_))) {
-            // The lease is given back, so that the next reader does not wait for it to lapse.
-            let _ = self.0.ask(format!("md {key} C{token}\r\n")).await;
+        match stored {
+            Ok(Some(_)) => claim.settle(),
+            Ok(None) | Err(Error::Value(_) | Error::Refused(_)) => claim.give_back().await,
+            // The caller has waited for one failed router already, so this is left to the background.
+            Err(_) => drop(claim),
         }
         loaded
     }
@@ -111,7 +117,12 @@ impl Client {
         self.0.count(|stats| stats.errors += 1);
     }
 
-    async fn look_up<T: DeserializeOwned>(&self, key: &str, fill: Fill) -> Result<Lookup<T>, Error> {
+    async fn look_up<T: DeserializeOwned>(
+        &self,
+        key: &str,
+        fill: Fill,
+        claim: &mut Claim<'_>,
+    ) -> Result<Lookup<T>, Error> {
         key::check(key)?;
         let mut direct = match self.get_direct(key).await {
             Direct::Answered(hit @ Reply::Hit(_)) => Some(hit),
@@ -123,7 +134,7 @@ impl Client {
         loop {
             let reply = match direct.take() {
                 Some(hit) => hit,
-                None => self.0.ask(format!("lease-get {key}\r\n")).await?,
+                None => claim.ask().await?,
             };
             match reply {
                 Reply::Hit(item) => match value::decode(&item) {

@@ -40,6 +40,24 @@ struct Open {
     run: WeakShared<Run>,
 }
 
+/// A caller's place in a round.
+#[derive(Clone)]
+pub struct Ticket {
+    run: Shared<Run>,
+    first: usize,
+}
+
+impl Ticket {
+    pub async fn answers<const N: usize>(self) -> [Answer; N] {
+        // Twice, since the last round may have ended halfway through a poll of its callers. Those that had been polled
+        // by then are one poll behind.
+        tokio::task::yield_now().await;
+        tokio::task::yield_now().await;
+        let answers = self.run.await;
+        std::array::from_fn(|index| answers[self.first + index].clone())
+    }
+}
+
 impl Inner {
     pub async fn ask(self: &Arc<Self>, command: impl Into<Vec<u8>>) -> Answer {
         let [answer] = self.submit([Request::Command(command.into())]).await;
@@ -48,26 +66,30 @@ impl Inner {
 
     /// The requests go in order.
     pub async fn submit<const N: usize>(self: &Arc<Self>, requests: [Request; N]) -> [Answer; N] {
-        let (run, first) = self.join(requests);
-        // Twice, since the last round may have ended halfway through a poll of its callers. Those that had been polled
-        // by then are one poll behind.
-        tokio::task::yield_now().await;
-        tokio::task::yield_now().await;
-        let answers = run.await;
-        std::array::from_fn(|index| answers[first + index].clone())
+        self.join(requests).answers().await
     }
 
-    fn join(self: &Arc<Self>, requests: impl IntoIterator<Item = Request>) -> (Shared<Run>, usize) {
+    /// Puts requests in the open round.
+    pub fn join(self: &Arc<Self>, requests: impl IntoIterator<Item = Request>) -> Ticket {
         let mut open = self.rounds.open.lock();
         if let Some((run, open)) = open.as_mut().and_then(|open| Some((open.run.upgrade()?, open))) {
             let first = open.requests.len();
             open.requests.extend(requests);
-            return (run, first);
+            return Ticket { run, first };
         }
         let run = self.clone().run().boxed().shared();
         let weak = run.downgrade().expect("the round has not been polled");
         *open = Some(Open { requests: requests.into_iter().collect(), run: weak });
-        (run, 0)
+        Ticket { run, first: 0 }
+    }
+
+    /// Takes back a ticket's one request. Returns false if its round has begun.
+    pub fn withdraw(&self, ticket: &Ticket) -> bool {
+        let mut open = self.rounds.open.lock();
+        let is_its = |open: &&mut Open| open.run.upgrade().is_some_and(|run| run.ptr_eq(&ticket.run));
+        // A command that does nothing keeps the other callers' places.
+        let blank = |open: &mut Open| open.requests[ticket.first] = Request::Command(b"mn\r\n".into());
+        open.as_mut().filter(is_its).map(blank).is_some()
     }
 
     async fn run(self: Arc<Self>) -> Arc<[Answer]> {

@@ -1,8 +1,11 @@
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::time::Duration;
 
+use futures::future::{Either, select};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout};
 
 use super::{Reply, Security, Stream, parse, read_authorities, read_secret, secure};
 use crate::Error;
@@ -46,6 +49,8 @@ impl Connection {
 
     /// Sends `commands` in one write, and reads `count` replies. After an error, or if the call is cancelled, the
     /// connection must be dropped.
+    ///
+    /// The time-out runs from the last reply, since each command of a pipeline has a deadline of its own at the router.
     pub async fn exchange(&mut self, commands: &[u8], count: usize) -> Result<Vec<Reply>, Error> {
         // Both at once, since a router stops reading from a client that does not take its replies.
         let send = async {
@@ -54,9 +59,11 @@ impl Connection {
         };
         let receive = async {
             let (mut replies, mut input) = (Vec::with_capacity(count), Vec::new());
+            let mut heard = Instant::now();
             while replies.len() < count {
                 input.reserve(READ_SIZE);
-                if self.reader.read_buf(&mut input).await? == 0 {
+                let read = timeout(self.timeout.saturating_sub(heard.elapsed()), self.reader.read_buf(&mut input));
+                if read.await.map_err(|_| Error::Timeout)?? == 0 {
                     let closed = || Error::Connection("the router closed the connection".to_owned());
                     return Err(match replies.pop() {
                         Some(Reply::Line(line)) if line.contains("ERROR") => Error::Refused(line),
@@ -69,13 +76,21 @@ impl Connection {
                     taken += length;
                 }
                 input.drain(..taken);
+                if taken > 0 {
+                    heard = Instant::now();
+                }
             }
             if replies.len() > count || !input.is_empty() {
                 return Err(Error::Connection("the router sent more than it was asked for".to_owned()));
             }
             Ok(replies)
         };
-        let both = tokio::time::timeout(self.timeout, futures::future::try_join(send, receive));
-        Ok(both.await.map_err(|_| Error::Timeout)??.1)
+        match select(pin!(send), pin!(receive)).await {
+            Either::Left((Ok(()), receive)) => receive.await,
+            Either::Left((Err(error), _)) | Either::Right((Err(error), _)) => Err(error),
+            Either::Right((Ok(replies), send)) => {
+                timeout(self.timeout, send).await.map_err(|_| Error::Timeout)?.map(|()| replies)
+            }
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! The library against real routers and nodes. Remote markers need a database, and are tested with the invalidator.
 
 mod batching;
+mod cancellation;
+mod deadlines;
 mod look_aside;
 mod security;
 #[cfg(feature = "udp")]

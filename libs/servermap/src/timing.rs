@@ -104,6 +104,13 @@ pub const SIBLING_TIMEOUT: Duration = ms(400);
 /// When more such deletes wait for errands than those can carry in this time, the slot is owed a debt instead.
 pub const ERRAND_LAG: Duration = ms(250);
 
+// The client library's defaults.
+
+/// It takes a router to have failed once it has waited this long for the next reply.
+pub const CLIENT_TIMEOUT: Duration = ms(4000);
+/// A reader waits this long for another's fill, and then reads the database itself.
+pub const CLIENT_LEASE_WAIT: Duration = ms(2000);
+
 /// The longest that one clock's `time` can be by another.
 const fn drifted(time: Duration) -> u128 {
     time.as_millis() * (100 + DRIFT_PERCENT as u128) / 100
@@ -159,6 +166,14 @@ const _: () = {
     assert!(
         sum(&[TIMEOUT, TIMEOUT, RECONNECT[1], LEAST_DOWN, PROBATION[0]]) < RECOVERY.as_millis(),
         "a node that failed once must serve again within the promise"
+    );
+    assert!(
+        sum(&[DEADLINE.saturating_sub(TIMEOUT), DEADLINE]) < CLIENT_TIMEOUT.as_millis(),
+        "a client must hear the outcome of a request that waited for memory before its deadline began"
+    );
+    assert!(
+        sum(&[TIMEOUT, PEER_WAIT, SETTLE]) < CLIENT_LEASE_WAIT.as_millis(),
+        "readers that are told to wait while a gutter opens must not all give up and read the database"
     );
 };
 
