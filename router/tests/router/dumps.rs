@@ -225,18 +225,19 @@ fn slow_readers_take_little_memory_and_hold_up_no_request_or_map() {
     let [router] = site.routers();
     let count = fill(&router);
     let memory = router.peak_mebibytes();
-    let [mut first, mut second, _third, _fourth] = [(); 4].map(|()| stalled(&router));
+    let [_first, _second, mut reader] = [(); 3].map(|()| stalled(&router));
     site.publish();
     assert_eq!(hits(&mut router.client(), &keys("absent", 10)), 0);
     assert_eq!(router.client().stat("curr_items"), count as u64);
-    let (keys, end) = read_dump(&mut first);
+    let (keys, end) = read_dump(&mut reader);
     assert_eq!((keys.len() + 1, &*end), (count, "END"), "a map that moves no key ends no dump");
     assert!(router.peak_mebibytes() < memory + 8);
 
     site.roll("main", 0);
     site.advance("main");
+    let mut reader = stalled(&router);
     site.publish();
-    assert_eq!(read_dump(&mut second).1, format!("{INCOMPLETE}the keys have moved to other slots meanwhile"));
+    assert_eq!(read_dump(&mut reader).1, format!("{INCOMPLETE}the keys have moved to other slots meanwhile"));
 }
 
 #[test]
