@@ -18,7 +18,8 @@ pub struct Routers {
 }
 
 impl Routers {
-    /// `list` is `HOST:PORT`, separated by commas. `timeout` limits each connection attempt and the wait for each reply.
+    /// `list` is `HOST:PORT`, separated by commas. `timeout` limits each connection attempt, and the wait for each
+    /// reply.
     pub fn new(list: &str, security: Security, timeout: Duration) -> Result<Self, Error> {
         let check = |name: &str| match name.trim().rsplit_once(':') {
             Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok_and(|port| port > 0) => {

@@ -305,8 +305,8 @@ fn gutter_entries(engine: &Engine, routes: &Routes, slot: &Slot) -> impl Fn(&Ent
     // The node's clock may be ahead.
     let latest = hosts.map(|(_, ttl)| now.saturating_add(ttl).saturating_add(60)).max();
     move |entry| {
-        entry.expires.zip(latest).is_some_and(|(expires, latest)| expires <= latest)
-            && matches!(entry.key.split_at_checked(16), Some((name, [b':' | b'#', ..])) if name.iter().all(u8::is_ascii_hexdigit))
+        let Some((name, [b':' | b'#', ..])) = entry.key.split_at_checked(16) else { return false };
+        name.iter().all(u8::is_ascii_hexdigit) && entry.expires.zip(latest).is_some_and(|(end, latest)| end <= latest)
     }
 }
 
