@@ -741,6 +741,11 @@ spec:
                 description: Where clients connect.
                 nullable: true
                 type: string
+              literalKeys:
+                description: >-
+                  The Region's `literalKeys` when the cluster started. It holds for as long as
+                  any cluster of the region runs.
+                type: boolean
               mapEpoch:
                 description: The epoch of the server map in etcd.
                 format: int64

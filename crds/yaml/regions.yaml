@@ -637,6 +637,15 @@ spec:
                     nullable: true
                     type: array
                 type: object
+              literalKeys:
+                default: false
+                description: |-
+                  Keys mean only themselves: `/region/cluster/` is no routing prefix, and `|#|` does not end the part that is
+                  hashed. It decides where keys go, so it can be set only when the Region is created.
+                type: boolean
+                x-kubernetes-validations:
+                - message: "cannot be changed: make a new resource"
+                  rule: self == oldSelf
               maxUnavailable:
                 default: 1
                 description: |-
@@ -691,6 +700,9 @@ spec:
             - fieldPath: .security.nodeTlsSecret
               message: "cannot be changed: rotate the Secret's contents instead"
               rule: "(has(self.security) && has(self.security.nodeTlsSecret) ? self.security.nodeTlsSecret : '') == (has(oldSelf.security) && has(oldSelf.security.nodeTlsSecret) ? oldSelf.security.nodeTlsSecret : '')"
+            - fieldPath: .broadcastDeletes
+              message: must stay on in a Region with literalKeys
+              rule: "!self.literalKeys || self.broadcastDeletes"
           status:
             nullable: true
             properties:

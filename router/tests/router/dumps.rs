@@ -113,6 +113,15 @@ fn cachedump_gives_one_class_with_sizes_and_expiries_and_memcacheds_errors() {
 }
 
 #[test]
+fn the_records_of_transparent_leases_on_a_stock_memcached_are_not_listed() {
+    let node = Server::memcached(&[]);
+    let router = Server::standalone_router(&[node.address], &[], &[PATIENT, "--transparent-leases"]);
+    expect(&mut router.client(), &[("get absent filled", "END"), ("set filled 0 0 1\r\nv", "STORED")]);
+    assert_eq!(node.client().stat("curr_items"), 3);
+    assert_eq!(dump(&router, METADUMP), (vec!["filled".to_owned()], "END".to_owned()));
+}
+
+#[test]
 fn a_replicated_pool_is_listed_from_one_copy_and_from_the_next_if_that_has_died() {
     let mut site = Site::with_gutter(1);
     site.add_replicated("copied", "c", 3, Strategy::WriteAllReadAny);

@@ -508,10 +508,16 @@ spec:
                 description: More labels for the pods. The operator's own take precedence.
                 nullable: true
                 type: object
+              lastSetWins:
+                default: false
+                description: |-
+                  Under `transparentLeases`, only a delete drops a set that follows a miss, and another client's write does not.
+                  Clients that pool or share their connections need it, and so do session stores.
+                type: boolean
               leaseTime:
                 description: >-
-                  How long a lease stands. Make it longer than the slowest fill. The default is
-                  10s.
+                  How long a lease that a client asks for stands. Make it longer than the slowest
+                  fill. The default is 10s.
                 maxLength: 16
                 nullable: true
                 type: string
@@ -521,8 +527,8 @@ spec:
                     self.matches('^([0-9]{1,6}(ms|s|m|h))+$') && duration(self) >= duration('1s')
                     && duration(self) <= duration('1h')
               leaseWait:
-                default: 250ms
-                description: How long those readers wait.
+                default: 70ms
+                description: How long those readers wait. Keep it under the clients' time-out.
                 maxLength: 16
                 type: string
                 x-kubernetes-validations:

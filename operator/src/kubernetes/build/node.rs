@@ -48,7 +48,8 @@ impl Builder<'_> {
                 json!([{ "key": labels::SLOT, "operator": "NotIn", "values": [number] }]);
             term
         };
-        // The memory file and its trailer, then page tables and each thread's buffers.
+        // The memory file and its trailer, then the table of misses and each thread's buffers. The trailer needs little
+        // of its share, which leaves room for the page tables.
         let file = spec.memory.bytes() + spec.memory.bytes() / 64 + MIB;
         let limit = file
             + spec.memory.bytes() / 64

@@ -20,7 +20,7 @@ use super::listing::{Entry, Listing};
 use crate::core::engine::Engine;
 use crate::core::route::{Routes, Slot};
 use crate::host::Moment;
-use crate::link::{Answer, Command, Mailbox};
+use crate::link::{Answer, Command, Mailbox, is_side_key};
 
 /// The most keys that are held at a time. A client's request may wait on a link behind the checks of so many.
 const BATCH: usize = 128;
@@ -232,7 +232,8 @@ impl<'a> Dump<'a> {
         let (engine, cluster) = (self.engine, routes.cluster_named(&self.cluster));
         let (is_stock, is_gutters) = (source.crawler.is_some(), gutter_entries(engine, &routes, &source.slot));
         let (mut sizes, mut questions) = (vec![None; batch.len()], Vec::new());
-        for (index, (entry, _)) in batch.iter().enumerate().filter(|(_, (entry, _))| !is_gutters(entry)) {
+        let is_hidden = |entry: &Entry| is_gutters(entry) || (is_stock && is_side_key(&entry.key));
+        for (index, (entry, _)) in batch.iter().enumerate().filter(|(_, (entry, _))| !is_hidden(entry)) {
             let Some(path) = cluster.map(|at| routes.path(at, &entry.key, routing_hash(&entry.key))) else { continue };
             let Some(primary) = path.serving.map(|share| share.primary()) else { continue };
             let mut places = std::iter::once(primary).chain(path.sources(primary).map(|hop| hop.slot));
