@@ -81,7 +81,7 @@ impl Misses {
     }
 
     fn find(&self, hash: Hash) -> Option<usize> {
-        self.ways(hash).find(|at| self.keys[*at] == hash.0)
+        self.ways(hash).find(|at| self.keys.get(*at) == Some(&hash.0))
     }
 
     /// Notes a miss, and returns its token.

@@ -36,7 +36,7 @@ fn a_hello_closes_its_owners_older_link_before_a_write_on_it_can_run() {
 fn the_link_flags_need_a_hello() {
     play(&[
         ("mg k y | mg k Y", "CLIENT_ERROR invalid flag | CLIENT_ERROR invalid flag"),
-        ("cistern hello 9 1 1 words of a later version", "CISTERN 2 $I $T"),
+        ("cistern hello 9 1 1 words of a later version", "CISTERN 3 $I $T"),
         ("cistern hello 1 1 2", "ERROR"),
         ("mg k c Y", "HD c$A W"),
         ("mg k y | ms k 1 Y C7 | x", "EN | NS"),

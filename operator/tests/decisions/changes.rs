@@ -41,7 +41,7 @@ fn literal_keys_reach_the_map_and_the_nodes_and_outlast_their_region() {
 
     scene.resources.clusters.iter_mut().for_each(|cluster| cluster.status = None);
     scene.run(60);
-    scene.resources.regions.clear();
+    scene.resources.regions[0].spec.literal_keys = false;
     scene.spec().nodes = 4;
     phases(&mut scene);
     let map = server_map(&scene.resources);

@@ -151,9 +151,9 @@ fn a_map_from_a_later_version_is_not_used_or_acknowledged() {
     let mut site = Site::with_gutter(1);
     let [router] = site.routers();
     let epoch = site.map.epoch;
-    site.map.version += 1;
+    site.map.version = 3;
     assert!(site.try_publish());
-    eventually("the router says so", || router.log().contains("format version 2").then_some(()));
+    eventually("the router says so", || router.log().contains("format version 3").then_some(()));
     assert_eq!((router.client().set("k", "v"), router.client().stat("map_epoch")), ("STORED".into(), epoch));
 }
 

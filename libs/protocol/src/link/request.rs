@@ -94,7 +94,7 @@ fn get_flags(out: &mut Vec<u8>, get: &Get, stock: bool) {
         (View::Plain, false) => out.extend_from_slice(b" y"),
         (View::Lease, false) => out.extend_from_slice(b" Y"),
         (View::Lease, true) => write(out, b" N", STOCK_LEASE),
-        (View::Plain, true) => mark(out, b" s", !get.fields.has(Fields::VALUE)),
+        (View::Plain, true) => mark(out, b" s", !get.fields.has(Fields::VALUE) && !get.fields.has(Fields::SIZE)),
         (View::Meta, _) => {}
     }
 }

@@ -249,8 +249,7 @@ impl<'a> Dump<'a> {
         }
         let mailbox = Mailbox::new(&engine.budget, questions.len());
         for (at, (index, slot, is_own)) in (0..).zip(&questions) {
-            // A link to a stock memcached asks for the size by itself.
-            let fields = if *is_own && !is_stock { Fields::SIZE } else { Fields::NONE };
+            let fields = if *is_own { Fields::SIZE } else { Fields::NONE };
             let peek = Op::Get(Get { view: View::Plain, fields, peek: true, ..Get::default() });
             if let Some(link) = slot.serving() {
                 mailbox.expect(at, true);

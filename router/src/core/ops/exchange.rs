@@ -44,7 +44,7 @@ impl Exchange<'_> {
         let reply = self.send(op, value).await?;
         match (op, self.link.peer()) {
             (Op::Get(Get { transparent: Some(reader), .. }), Some(peer)) if lacks_token(op, &reply.outcome) => {
-                Box::pin(self.fetch_token(peer, *reader)).await.map(Reply::from)
+                Box::pin(self.fetch_token(peer, op, *reader)).await
             }
             _ => Ok(reply),
         }
@@ -80,10 +80,10 @@ impl Exchange<'_> {
         }
     }
 
-    async fn fetch_token(self, peer: Peer, reader: Reader) -> Result<Outcome, Loss> {
+    async fn fetch_token(self, peer: Peer, read: &Op, reader: Reader) -> Result<Reply, Loss> {
         match peer {
-            Peer::Memcached => Stock(self).note_miss(reader).await,
-            Peer::EarlierCistern if reader.role != Role::Leaves => self.lease_at_earlier(reader).await,
+            Peer::Memcached => Stock(self).note_miss(read, reader).await,
+            Peer::EarlierCistern if reader.role != Role::Leaves => self.lease_at_earlier(reader).await.map(Reply::from),
             _ => Ok(Status::Miss.into()),
         }
     }

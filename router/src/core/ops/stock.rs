@@ -108,23 +108,29 @@ impl Stock<'_> {
         (place | 1 << 63) >> 32 << 32 | u64::from(name)
     }
 
-    /// Gives a read that has missed its token and its turn.
-    pub async fn note_miss(&self, reader: Reader) -> Result<Outcome, Loss> {
-        let mut outcome = Status::Miss.into();
+    /// Gives a read that has missed its token and its turn, or the value if a fill has landed since.
+    pub async fn note_miss(&self, read: &Op, reader: Reader) -> Result<Reply, Loss> {
+        let mut outcome = Outcome::from(Status::Miss);
         for _ in 0..ROUNDS {
             let found = self.record().await?;
             let mut record = found.map_or_else(Record::new, |(record, _)| record);
+            if record.filled != 0 && reader.role != Role::Leaves {
+                let reply = self.0.send(read, &[]).await?;
+                if reply.outcome.status != Status::Miss {
+                    return Ok(reply);
+                }
+            }
             let turn = record.turns.admit(reader, self.0.effort.engine.host.unix_millis() as u32);
             let is_needless = found.map_or(reader.role == Role::Leaves, |(old, _)| old == record);
             if is_needless || self.keep(record, found.map(|(_, cas)| cas)).await? {
                 if record.emptied && matches!(reader.role, Role::Arrives | Role::Passes) {
                     self.caused_misses(1).await?;
                 }
-                return Ok(turn.miss(self.token(record.name)));
+                return Ok(turn.miss(self.token(record.name)).into());
             }
             outcome = found.map_or(outcome, |(old, _)| Turn::Goes.miss(self.token(old.name)));
         }
-        Ok(outcome)
+        Ok(outcome.into())
     }
 
     /// Adds to the count of the misses that dropped sets have caused, and returns it.
