@@ -37,12 +37,12 @@ def django(client: str, backend: str) -> Suite:
 
 
 def dogpile(client: str, prefix: str, *variants: str) -> Suite:
+    # The `WithTimeout` variants give a lock a TTL of 1, so it lapses at the next tick of any server's clock.
     variants += ("", "Distributed", "DistributedMutex", "Serializer")
     classes = (f"tests/cache/test_memcached_backend.py::{prefix}{variant}Test" for variant in sorted(variants))
     return Suite(f"dogpile.cache on {client}", "dogpile_cache", pytest(*classes))
 
 
-LOCKS_THAT_LAPSE = ("DistributedWithTimeout", "DistributedMutexWithTimeout")
 PYLIBMC_FILES = (
     "autoconf",
     "bools",
@@ -75,8 +75,8 @@ PYLIBMC_LEFT_OUT = (
 
 # The slowest come first, so that the others run while they sleep.
 SUITES = (
-    dogpile("pymemcache", "PyMemcache", "Retry", *LOCKS_THAT_LAPSE),
-    dogpile("python-binary-memcached", "BMemcached", *LOCKS_THAT_LAPSE),
+    dogpile("pymemcache", "PyMemcache", "Retry"),
+    dogpile("python-binary-memcached", "BMemcached"),
     dogpile("python-memcached", "Memcached"),
     dogpile("pylibmc", "Pylibmc"),
     django("pymemcache", "PyMemcacheCache"),
