@@ -9,6 +9,7 @@
 use cistern_protocol::{Filler, MOST_CAUSED_MISSES, Reader, Role, Turn, Turns};
 
 use super::index::Hash;
+use super::time::Time;
 
 /// The table takes this share of the shard's memory, on top of it, from the first miss that asks for a token.
 const SHARE: usize = 64;
@@ -153,13 +154,13 @@ impl Misses {
     }
 
     #[inline]
-    pub fn note(&mut self, hash: Hash, event: Event) {
+    pub fn note(&mut self, hash: Hash, event: Event, now: Time) {
         if !self.keys.is_empty() {
-            self.stamp(hash, event);
+            self.stamp(hash, event, now.0 as u32);
         }
     }
 
-    fn stamp(&mut self, hash: Hash, event: Event) {
+    fn stamp(&mut self, hash: Hash, event: Event, now: u32) {
         let Some(record) = self.find(hash).map(|at| &mut self.records[at]) else {
             if matches!(event, Event::Delete | Event::Write) {
                 let home = self.home(hash);
@@ -170,8 +171,14 @@ impl Misses {
         match event {
             // The holder's fill will be dropped, so the next reader is to fill the key.
             Event::Delete => (record.deleted, record.turns.leased) = (self.latest, 0),
-            Event::Write => (record.written, record.turns) = (self.latest, Turns::default()),
-            Event::Fill => (record.rank, record.turns) = (record.rank & !UNFILLED, Turns::default()),
+            Event::Write => {
+                record.written = self.latest;
+                record.turns.end(now);
+            }
+            Event::Fill => {
+                record.rank &= !UNFILLED;
+                record.turns.end(now);
+            }
             // Any lease is a later reader's. But the key is one that gets filled, and so is worth waiting for.
             Event::DroppedFill | Event::Removal => record.turns.awaited = 0,
         }

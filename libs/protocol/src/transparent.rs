@@ -61,15 +61,31 @@ pub struct Turns {
     pub leased: u32,
     /// When a reader was first told to wait, if no set has come since.
     pub awaited: u32,
+    /// How long the last set that readers waited for was in coming.
+    pub took: u32,
+}
+
+/// A key whose last fill took more terms of its lease than this gains too little from waiting.
+const SLOWEST_AWAITED: u32 = 16;
+
+fn elapsed(since: u32, now: u32) -> u32 {
+    (now.wrapping_sub(since) as i32).unsigned_abs()
 }
 
 impl Turns {
+    /// The key has got a value.
+    pub fn end(&mut self, now: u32) {
+        *self = Self { took: if self.awaited == 0 { self.took } else { elapsed(self.awaited, now) }, ..Self::default() };
+    }
+
     pub fn admit(&mut self, Reader { role, wait_ms }: Reader, now: u32) -> Turn {
         // A lease lapses a little before its waiters give up, so that one of them can still fill the key for the rest.
         let term = wait_ms - wait_ms / 8;
-        let has_lasted = |since: u32, span| (now.wrapping_sub(since) as i32).unsigned_abs() >= span;
-        // Two holders in a row have brought nothing. So no one fills the key, or not in time for waiting to help.
-        let is_hopeless = self.awaited != 0 && has_lasted(self.awaited, term.saturating_mul(2));
+        let has_lasted = |since, span| elapsed(since, now) >= span;
+        // Waiting delays fills, and pays for that only if readers are still waiting when the first one lands. So it goes
+        // on for twice as long as a fill should take. After that, it may be that no one fills the key.
+        let expected = if self.took <= term.saturating_mul(SLOWEST_AWAITED) { self.took.max(term) } else { term };
+        let is_hopeless = self.awaited != 0 && has_lasted(self.awaited, expected.saturating_mul(2));
         match role {
             Role::Leaves => {
                 self.leased = 0;
@@ -121,6 +137,17 @@ mod tests {
         let steps = [(0, Arrives), (1, Arrives), (100, Arrives), (140, Arrives), (141, Arrives), (142, Polls)];
         assert_eq!(turns(&steps), [Won, Waits, Won, Waits, Goes, Waits]);
         assert_eq!(turns(&[(0, Arrives), (1, Arrives), (60_000, Arrives), (60_001, Arrives)])[2..], [Won, Goes]);
+    }
+
+    #[test]
+    fn a_key_is_awaited_for_twice_as_long_as_its_last_fill_took_unless_that_was_very_long() {
+        for (took, patience) in [(10, 140), (300, 600), (1120, 2240), (1121, 140)] {
+            let (mut turns, reader) = (Turns { leased: 1, awaited: 1, took: 0 }, Reader { role: Arrives, wait_ms: 80 });
+            turns.end(1 + took);
+            turns.end(4000);
+            let turns = [0, 0, patience - 1, patience - 1, patience].map(|at| turns.admit(reader, 5000 + at));
+            assert_eq!(turns, [Won, Waits, Won, Waits, Goes], "after {took} ms");
+        }
     }
 
     #[test]

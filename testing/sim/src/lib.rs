@@ -78,8 +78,13 @@ fn compare_herds(options: Options) -> Outcome {
         });
         (tally, outcome)
     });
-    outcome
-        .counts
-        .extend([("database reads without leases", without.reads()), ("database reads with leases", with.reads())]);
+    let [reads, after_overtaking, after_waiting] = with.reads();
+    outcome.counts.extend([
+        ("database reads without leases", without.reads()[0]),
+        ("old values served without leases", without.old_hits()),
+        ("database reads with leases", reads),
+        ("database reads with leases, after an overtaken fill", after_overtaking),
+        ("database reads with leases, that a wait or a race has caused", after_waiting),
+    ]);
     Outcome { failure: before.failure.or(outcome.failure).or_else(|| workload.verdict(&without, &with)), ..outcome }
 }

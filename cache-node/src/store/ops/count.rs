@@ -37,7 +37,7 @@ impl Shard {
             None => {
                 *if count.decrement { &mut self.counters.decr_misses } else { &mut self.counters.incr_misses } += 1;
                 self.void_lease(found);
-                self.misses.note(key.hash, Event::Write);
+                self.misses.note(key.hash, Event::Write, self.now);
                 return Ok(Status::Miss.into());
             }
         };
@@ -66,7 +66,7 @@ impl Shard {
             header.set_fetched();
         }
         let flags = old.map_or(0, |item| item.flags(&self.arena));
-        self.misses.note(key.hash, Event::Write);
+        self.misses.note(key.hash, Event::Write, self.now);
         self.put(key.hash, found, Draft::new(header, key.bytes, flags, &text[..digits.max(width)]))?;
         self.counters.total_items += u64::from(old.is_none());
         Ok(outcome)

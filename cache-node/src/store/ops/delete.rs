@@ -17,7 +17,7 @@ impl Shard {
         let mismatch = found.zip(delete.compare).is_some_and(|(item, cas)| !self.matches(&item, cas));
         // With a CAS value and no live item, it only gives a lease back.
         if delete.compare.is_none() || (!mismatch && super::live(found).is_some()) {
-            self.misses.note(key.hash, Event::Delete);
+            self.misses.note(key.hash, Event::Delete, self.now);
         }
         let Some(mut item) = found.filter(|item| item.header.kind().is_item()) else {
             if !mismatch {

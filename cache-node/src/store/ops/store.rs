@@ -82,13 +82,13 @@ impl Shard {
             (Mode::Append | Mode::Prepend, None, _) if store.vivify => {}
             (Mode::Replace | Mode::Append | Mode::Prepend, None, _) => {
                 self.void_lease(old);
-                self.misses.note(key.hash, Event::Write);
+                self.misses.note(key.hash, Event::Write, self.now);
                 return Ok(Status::NotStored.into());
             }
         }
         // A copy keeps its CAS value, and may be of a plain write.
         draft.header.set_filled(event == Event::Fill && store.new_cas == 0);
-        self.misses.note(key.hash, event);
+        self.misses.note(key.hash, event, self.now);
         let item = self.put(key.hash, old, draft)?;
         self.counters.total_items += 1;
         Ok(Outcome { cas: item.header.cas, size: item.value_len(&self.arena) as u32, ..Status::Done.into() })

@@ -54,7 +54,7 @@ impl Shard {
         }
         self.counters.lease_refusals += 1;
         self.counters.lease_doubts += u64::from(is_in_doubt);
-        self.misses.note(key.hash, Event::DroppedFill);
+        self.misses.note(key.hash, Event::DroppedFill, self.now);
 
         // The set may be a new value and no fill, so what it would have replaced must go. What a later miss has brought
         // may stay: a fill, or a lease. After a miss elsewhere, there is no telling what is later.
@@ -65,7 +65,7 @@ impl Shard {
             Some(item) if item.header.kind() == Kind::Live && (is_later(&item) || is_same(&item)) => {}
             Some(item) if item.header.kind() == Kind::Live => {
                 self.bury(item);
-                self.misses.note(key.hash, Event::Removal);
+                self.misses.note(key.hash, Event::Removal, self.now);
             }
             _ if since == Since::Elsewhere => self.void_lease(old),
             _ => {}

@@ -44,16 +44,16 @@ impl Record {
 
     fn parse(text: &[u8]) -> Option<Self> {
         let mut words = str::from_utf8(text).ok()?.split(' ');
-        let [name, leased, awaited] = [(); 3].map(|()| words.next()?.parse().ok());
+        let [name, leased, awaited, took] = [(); 4].map(|()| words.next()?.parse().ok());
         let (filled, emptied) = (words.next()?.parse().ok()?, words.next()?.parse().ok()?);
-        Some(Self { name: name?, turns: Turns { leased: leased?, awaited: awaited? }, filled, emptied })
+        Some(Self { name: name?, turns: Turns { leased: leased?, awaited: awaited?, took: took? }, filled, emptied })
     }
 }
 
 impl fmt::Display for Record {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { name, turns: Turns { leased, awaited }, filled, emptied } = self;
-        write!(out, "{name} {leased} {awaited} {filled} {emptied}")
+        let Self { name, turns: Turns { leased, awaited, took }, filled, emptied } = self;
+        write!(out, "{name} {leased} {awaited} {took} {filled} {emptied}")
     }
 }
 
@@ -74,6 +74,10 @@ pub fn needs_steps(op: &Op) -> bool {
 pub(super) struct Stock<'a>(pub Exchange<'a>);
 
 impl Stock<'_> {
+    fn now(&self) -> u32 {
+        self.0.effort.engine.host.unix_millis() as u32
+    }
+
     /// The record, and its CAS value.
     async fn record(&self) -> Result<Option<(Record, u64)>, Loss> {
         let read = Op::Get(Get { timing: Timing::default().then(Step::Touch(RECORD_TTL)), peek: false, ..PEEK });
@@ -120,7 +124,7 @@ impl Stock<'_> {
                     return Ok(reply);
                 }
             }
-            let turn = record.turns.admit(reader, self.0.effort.engine.host.unix_millis() as u32);
+            let turn = record.turns.admit(reader, self.now());
             let is_needless = found.map_or(reader.role == Role::Leaves, |(old, _)| old == record);
             if is_needless || self.keep(record, found.map(|(_, cas)| cas)).await? {
                 if record.emptied && matches!(reader.role, Role::Arrives | Role::Passes) {
@@ -230,7 +234,8 @@ impl Stock<'_> {
     async fn note_fill(&self, filler: &Filler, cas: u64) -> Result<(), Loss> {
         self.change_record(|record| {
             if self.token(record.name) == filler.token {
-                (record.turns, record.filled, record.emptied) = (Turns::default(), record.filled.max(cas), false);
+                record.turns.end(self.now());
+                (record.filled, record.emptied) = (record.filled.max(cas), false);
             }
         })
         .await

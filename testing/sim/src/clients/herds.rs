@@ -2,6 +2,9 @@
 //! with them, and the two are compared.
 //!
 //! Readers arrive on a schedule, whatever has become of the earlier ones, so both runs have the same arrivals.
+//!
+//! The two things that leases are meant to do have a price, which is counted apart. A fill that a write has overtaken is
+//! dropped, so its key goes on missing. And a reader that has waited in vain fills later than it would have.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -14,6 +17,8 @@ use crate::model::{between, chance, ms, pick};
 
 /// The time-out of the least patient clients.
 const PATIENCE: Duration = ms(100);
+/// Two requests that are sent this close together may arrive in either order.
+const RACE: Duration = ms(3);
 const FILLS_MS: [u64; 9] = [2, 5, 30, 60, 100, 300, 1000, 4000, 15_000];
 
 #[derive(Debug)]
@@ -53,11 +58,20 @@ pub struct Tally {
     database_reads: Cell<usize>,
     /// Hits on a value that a write had made old. Each should have been a database read.
     old_hits: Cell<usize>,
+    /// The reads of a key whose last fill was overtaken by a write.
+    after_overtaking: Cell<usize>,
+    /// The reads of a key that would have had its value, if no reader had waited.
+    after_waiting: Cell<usize>,
 }
 
 impl Tally {
-    pub fn reads(&self) -> u64 {
-        self.database_reads.get() as u64
+    pub fn old_hits(&self) -> u64 {
+        self.old_hits.get() as u64
+    }
+
+    /// All the database reads, those after an overtaken fill, and those after a wait.
+    pub fn reads(&self) -> [u64; 3] {
+        [&self.database_reads, &self.after_overtaking, &self.after_waiting].map(|count| count.get() as u64)
     }
 }
 
@@ -67,6 +81,19 @@ struct Row {
     /// The versions of the last delete and the last plain set that were acknowledged.
     deleted: Cell<u64>,
     set: Cell<u64>,
+    /// The version of the last write that was sent, among those that drop a fill.
+    overtaking: Cell<u64>,
+    is_overtaken: Cell<bool>,
+    /// When each store that is under way would be sent, if no reader waited.
+    due: RefCell<Vec<Duration>>,
+}
+
+impl Row {
+    fn land(&self, due: Duration) {
+        let mut all = self.due.borrow_mut();
+        let at = all.iter().position(|time| *time == due).expect("it was announced");
+        all.swap_remove(at);
+    }
 }
 
 impl Workload {
@@ -98,8 +125,8 @@ impl Workload {
 
     /// Why leases did harm, if they did.
     pub fn verdict(&self, without: &Tally, with: &Tally) -> Option<String> {
-        let allowed = without.database_reads.get() + without.old_hits.get();
-        (with.database_reads.get() > allowed).then(|| {
+        let [reads, after_overtaking, after_waiting] = with.reads();
+        (reads - after_overtaking - after_waiting > without.reads()[0] + without.old_hits()).then(|| {
             format!("the database is read more with leases: {with:?}, against {without:?}, in {:?}", self.traits)
         })
     }
@@ -126,15 +153,13 @@ impl Clients {
         // Once the writes have stopped, one more fill must settle every key.
         let last =
             Read { at: ms(0), keys: (0..herd.rows.len()).collect(), fill: workload.traits.fill, verb: Some("set") };
-        let counted = (tally.database_reads.get(), tally.old_hits.get());
+        let herd = Herd { tally: &Tally::default(), ..herd };
         join_all([(); 3].map(|()| herd.read(&last))).await;
-        let before = tally.database_reads.get();
+        let before = herd.tally.reads();
         herd.read(&last).await;
-        if tally.database_reads.get() > before {
+        if herd.tally.reads() != before {
             self.site.journal.fail("hot", format_args!("a hot key does not settle in {:?}", workload.traits));
         }
-        tally.database_reads.set(counted.0);
-        tally.old_hits.set(counted.1);
     }
 }
 
@@ -146,13 +171,21 @@ impl Herd<'_> {
     async fn write(&self) -> Option<()> {
         let (sim, mut wire) = (&self.clients.site.sim, Wire::new(self.clients, "a"));
         let start = sim.now();
+        for (at, key, _) in &self.workload.writes {
+            self.rows[*key].due.borrow_mut().push(start + *at);
+        }
         for (at, key, deletes) in &self.workload.writes {
             sim.sleep((start + *at).saturating_sub(sim.now())).await;
             let (row, name) = (&self.rows[*key], self.name(*key));
             let version = row.version.get() + 1;
             row.version.set(version);
+            if *deletes || !self.clients.site.plan.last_set_wins {
+                row.overtaking.set(version);
+            }
             wire.ask(&if *deletes { format!("delete {name}") } else { store("set", &name, version) }).await?;
             if *deletes { &row.deleted } else { &row.set }.set(version);
+            row.land(start + *at);
+            row.is_overtaken.set(false);
         }
         Some(())
     }
@@ -162,6 +195,9 @@ impl Herd<'_> {
         let mut wire = self.idle.borrow_mut().pop().unwrap_or_else(|| Wire::new(self.clients, "a"));
         let floors: Vec<_> = self.rows.iter().map(|row| (row.deleted.get(), row.set.get())).collect();
         let names: Vec<_> = read.keys.iter().map(|key| self.name(*key)).collect();
+        let (arrival, was_overtaken) = (site.sim.now(), Vec::from_iter(self.rows.iter().map(|row| row.is_overtaken.get())));
+        let is_due = |row: &Row| row.due.borrow().iter().any(|due| *due <= arrival + RACE);
+        let was_due = Vec::from_iter(self.rows.iter().map(is_due));
         let reply = wire.ask(&format!("get {}", names.join(" "))).await?;
         if site.sim.now() - wire.began > PATIENCE {
             site.journal.fail(&names[0], format_args!("a get waited for {:.1?}", site.sim.now() - wire.began));
@@ -170,7 +206,16 @@ impl Herd<'_> {
         for (key, name) in read.keys.iter().zip(&names) {
             let Some((_, value)) = reply.blocks.iter().find(|(words, _)| words[1] == *name) else {
                 tally.database_reads.update(|count| count + 1);
-                fills.extend(read.verb.map(|verb| store(verb, name, self.rows[*key].version.get())));
+                let row = &self.rows[*key];
+                if was_overtaken[*key] || row.is_overtaken.get() {
+                    tally.after_overtaking.update(|count| count + 1);
+                } else if was_due[*key] {
+                    tally.after_waiting.update(|count| count + 1);
+                }
+                if let Some(verb) = read.verb {
+                    row.due.borrow_mut().push(arrival + read.fill);
+                    fills.push((*key, store(verb, name, row.version.get())));
+                }
                 continue;
             };
             let (version, (deleted, set)) = (value.split(' ').next()?.parse::<u64>().ok()?, floors[*key]);
@@ -183,7 +228,14 @@ impl Herd<'_> {
         }
         if !fills.is_empty() {
             site.sim.sleep(read.fill).await;
+            let (keys, fills): (Vec<_>, Vec<_>) = fills.into_iter().unzip();
+            let is_overtaken = |key: usize| self.rows[key].overtaking.get() > floors[key].0.max(floors[key].1);
+            keys.iter().filter(|key| is_overtaken(**key)).for_each(|key| self.rows[*key].is_overtaken.set(true));
             wire.pipeline(&fills.join("\r\n"), fills.len()).await?;
+            for key in keys {
+                self.rows[key].land(arrival + read.fill);
+                self.rows[key].is_overtaken.set(is_overtaken(key));
+            }
         }
         self.idle.borrow_mut().push(wire);
         Some(())
