@@ -110,6 +110,8 @@ pub struct Counters {
     pub lease_waits: Counter,
     /// Only at nodes that cannot count them themselves.
     pub dropped_fills: Counter,
+    /// Misses at stock nodes that got no record of their own.
+    pub shared_misses: Counter,
     pub link_failures: Counter,
     /// Those of them in which the node answered, but too slowly.
     pub slow_links: Counter,

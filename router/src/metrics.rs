@@ -74,6 +74,7 @@ impl Board {
         out.counter("dropped_backups_total", "Warm-backup copies given up.", self.total(|c| &c.dropped_backups));
         out.counter("lease_waits_total", "Gets that waited under a transparent lease.", self.total(|c| &c.lease_waits));
         out.counter("dropped_fills_total", "Sets dropped at stock or earlier nodes.", self.total(|c| &c.dropped_fills));
+        out.counter("shared_misses_total", "Misses with no record of their own.", self.total(|c| &c.shared_misses));
         out.counter("link_failures_total", "Connections to nodes that failed.", self.total(|c| &c.link_failures));
         out.counter("slow_links_total", "Connections to nodes given up as too slow.", self.total(|c| &c.slow_links));
         out.counter("missed_deadlines_total", "Requests ended by their deadline.", self.total(|c| &c.missed_deadlines));

@@ -75,7 +75,8 @@ fn elapsed(since: u32, now: u32) -> u32 {
 impl Turns {
     /// The key has got a value.
     pub fn end(&mut self, now: u32) {
-        *self = Self { took: if self.awaited == 0 { self.took } else { elapsed(self.awaited, now) }, ..Self::default() };
+        *self =
+            Self { took: if self.awaited == 0 { self.took } else { elapsed(self.awaited, now) }, ..Self::default() };
     }
 
     pub fn admit(&mut self, Reader { role, wait_ms }: Reader, now: u32) -> Turn {

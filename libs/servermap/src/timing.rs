@@ -79,6 +79,8 @@ pub const REST: Duration = ms(500);
 pub const PEER_WAIT: Duration = ms(150);
 /// The same, once a peer has run one for a slot with no outage. A debt would take that healthy node out of service.
 pub const PROVEN_PEER_WAIT: Duration = ms(700);
+/// How long a request waits for an outage to settle. That takes a few milliseconds, unless a router has just died.
+pub const OPENING_WAIT: Duration = ms(100);
 /// A router that has needed its peers for this long is the fault, and turns unready.
 pub const CUT_OFF_AFTER: Duration = ms(1000);
 /// A node must answer for the first of these before a debt is cleared. Each relapse doubles that, up to the second.

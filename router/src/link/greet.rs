@@ -10,25 +10,41 @@ use super::Target;
 use crate::host::{Host, Stream};
 
 const MAX_GREETING: usize = 256;
+const MAX_SETTINGS: usize = 16 << 10;
+/// What memcached has by default.
+const USUAL_MEMORY: u64 = 64 << 20;
 
 pub(super) struct Opened {
     pub stream: Box<dyn Stream>,
     pub peer: Peer,
     /// The node's clock, if it takes stamps.
     pub clock: Option<u64>,
+    /// The memory of a stock memcached, in bytes.
+    pub memory: u64,
 }
 
 /// Sends a command whose answer is one line, and reads it.
 pub async fn ask(stream: &mut Box<dyn Stream>, command: &[u8]) -> io::Result<Vec<u8>> {
+    ask_until(stream, command, b"\n", MAX_GREETING).await
+}
+
+async fn ask_until(stream: &mut Box<dyn Stream>, command: &[u8], end: &[u8], limit: usize) -> io::Result<Vec<u8>> {
     stream.write_all(command).await?;
     stream.flush().await?;
-    let mut line = Vec::with_capacity(MAX_GREETING);
-    while !line.ends_with(b"\n") {
-        if line.len() >= MAX_GREETING || stream.read_buf(&mut line).await? == 0 {
+    let mut answer = Vec::with_capacity(limit);
+    while !answer.ends_with(end) {
+        if answer.len() >= limit || stream.read_buf(&mut answer).await? == 0 {
             return Err(io::Error::other("the node closed the connection, or is no memcached"));
         }
     }
-    Ok(line)
+    Ok(answer)
+}
+
+/// A stock memcached's `-m`, in bytes. A proxy in its place may not say.
+async fn memory(stream: &mut Box<dyn Stream>) -> io::Result<u64> {
+    let settings = ask_until(stream, b"stats settings\r\nmn\r\n", b"MN\r\n", MAX_SETTINGS).await?;
+    let bytes = |line: &str| line.strip_prefix("STAT maxbytes ")?.parse().ok();
+    Ok(String::from_utf8_lossy(&settings).lines().find_map(bytes).unwrap_or(USUAL_MEMORY))
 }
 
 /// Connects, fences the owner's older connection, and checks what is there, since pod addresses are reused.
@@ -37,11 +53,11 @@ pub(super) async fn open(host: &dyn Host, target: &Target, hello: Hello) -> io::
     let line = ask(&mut stream, hello.to_string().as_bytes()).await?;
     match (Greeting::parse(&line), target.identity) {
         (Some(greeting), expected) if expected.is_none_or(|identity| identity == greeting.identity) => {
-            Ok(Opened { stream, peer: greeting.peer(), clock: greeting.clock })
+            Ok(Opened { stream, peer: greeting.peer(), clock: greeting.clock, memory: 0 })
         }
         (Some(_), _) => Err(io::Error::other("the node there has other contents than the map names")),
         (None, None) if line == b"ERROR\r\n" => match &ask(&mut stream, b"mn\r\n").await?[..] {
-            b"MN\r\n" => Ok(Opened { stream, peer: Peer::Memcached, clock: None }),
+            b"MN\r\n" => Ok(Opened { memory: memory(&mut stream).await?, stream, peer: Peer::Memcached, clock: None }),
             _ => Err(io::Error::other("the node has no meta commands: it must be memcached 1.6 or later")),
         },
         (None, _) => {

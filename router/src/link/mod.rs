@@ -25,7 +25,7 @@ use crate::counters::Counters;
 use crate::host::{Host, Moment};
 pub use greet::ask;
 pub use mailbox::{Answer, Loss, Mailbox, Reply};
-pub use side::{count_key, is_side_key, side_key};
+pub use side::{count_key, is_side_key, shared_key, side_key};
 use stamper::Stamper;
 pub use stamper::{Terms, Tidings};
 
@@ -144,6 +144,7 @@ pub struct Link {
     /// The node's answer to the last stamp.
     pub heard: Cell<Receipt>,
     pub crosses_zones: Cell<bool>,
+    pub side: side::Allowance,
     owner: Rc<Owner>,
     network: Rc<Network>,
     state: Cell<State>,
@@ -155,8 +156,8 @@ pub struct Link {
 impl Link {
     pub fn new(target: Target, owner: Rc<Owner>, network: Rc<Network>) -> Rc<Self> {
         let (state, peer) = (Cell::new(State::Idle), Cell::new(Peer::Cistern));
-        let (heard, crosses_zones, brisk_until, queue) = Default::default();
-        Rc::new(Self { target, heard, crosses_zones, owner, network, state, peer, brisk_until, queue })
+        let (heard, crosses_zones, side, brisk_until, queue) = Default::default();
+        Rc::new(Self { target, heard, crosses_zones, side, owner, network, state, peer, brisk_until, queue })
     }
 
     /// Whether a request has a chance.

@@ -89,12 +89,13 @@ struct Motion {
 }
 
 impl<'a> Pump<'a> {
-    fn start(link: &'a Rc<Link>, Opened { stream, peer, clock }: Opened, hello: Hello) -> Self {
+    fn start(link: &'a Rc<Link>, Opened { stream, peer, clock, memory }: Opened, hello: Hello) -> Self {
         let network = &link.network;
         if link.state.replace(State::Ready) == State::Down {
             info!(address = link.target.address, "a node answers again");
         }
         link.peer.set(peer);
+        link.side.node_bytes.set(memory);
         link.owner.opened.set(hello.sequence);
         link.queue.borrow_mut().stamper = clock.map(|clock| Stamper::new(clock, network.host.now(), network.deadline));
         let early = std::mem::take(&mut link.queue.borrow_mut().early);

@@ -96,7 +96,7 @@ fn cachedump_gives_one_class_with_sizes_and_expiries_and_memcacheds_errors() {
         let line = lines.iter().find(|line| line.starts_with("key=large ")).unwrap();
         let [class, expiry] =
             ["cls=", "exp="].map(|name| line.split(' ').find_map(|it| it.strip_prefix(name)).unwrap());
-        // A stock memcached's crawler may pass over an item that is moving between its lists.
+        // A stock memcached shows an item only once it has cooled.
         for (class, item) in
             [(class, format!("ITEM large [1000 b; {expiry} s]")), ("1", "ITEM small [3 b; 0 s]".into())]
         {
@@ -110,6 +110,24 @@ fn cachedump_gives_one_class_with_sizes_and_expiries_and_memcacheds_errors() {
         let command = format!("stats cachedump {words}");
         expect(&mut router.client(), &[(&command, &memcached.client().ask(&command)), ("mn", "MN")]);
     }
+}
+
+#[test]
+fn a_key_that_looks_prefixed_is_listed_under_a_name_that_reads_it() {
+    let ((router, _nodes), name) = (standalone::<1>(&[]), "/local/local//local/news/1");
+    assert_eq!(router.client().set(name, "v"), "STORED");
+    assert_eq!(dump(&router, METADUMP).0, [name.replace('/', "%2F")]);
+    assert_eq!(["lru_crawler mgdump all", "stats cachedump 1 0"].map(|it| dump(&router, it).0), [[name]; 2]);
+}
+
+#[test]
+fn cachedump_does_not_need_a_stock_memcacheds_crawler() {
+    let node = Server::memcached(&["-o", "no_lru_crawler"]);
+    let router = Server::standalone_router(&[node.address], &[], &[PATIENT]);
+    router.client().set("k", "v");
+    eventually("the key is listed", || {
+        (dump(&router, "stats cachedump 1 0") == (vec!["k".into()], "END".into())).then_some(())
+    });
 }
 
 #[test]
@@ -190,7 +208,9 @@ fn a_slot_that_is_owed_is_not_listed_nor_is_its_gutter_and_the_dump_says_so() {
     for command in [METADUMP, "lru_crawler mgdump all", "stats cachedump 1 0"] {
         let mut client = router.client();
         client.send(format!("{command}\r\n"));
-        let end = format!("{INCOMPLETE}slot 0 of pool main: it is out of service");
+        let start =
+            if command.starts_with("stats") { INCOMPLETE.replace("SERVER", "CLIENT") } else { INCOMPLETE.into() };
+        let end = format!("{start}slot 0 of pool main: it is out of service");
         assert_eq!((read_dump(&mut client), client.line()), ((vec![kept.clone()], end), String::new()));
     }
     assert_eq!(counter(router.admin, "failed_dumps_total"), 3);
@@ -254,10 +274,13 @@ fn a_fifth_dump_is_refused_until_a_reader_that_has_stalled_is_closed() {
     let node = Server::node(&[]);
     let router = Server::standalone_router(&[node.address], &[], &["--timeout=2s"]);
     fill(&router);
+    let (lone, _nodes) = standalone::<1>(&[]);
+    let (count, mut slow) = (fill(&lone), stalled(&lone));
     let _readers = [(); 4].map(|()| stalled(&router));
     let mut client = router.client();
     expect(&mut client, &[(METADUMP, "BUSY currently processing crawler request"), ("mn", "MN")]);
     eventually("a place comes free", || client.ask(METADUMP).starts_with("key=").then_some(()));
+    assert_eq!(read_dump(&mut slow).0.len() + 1, count, "a reader that is in no one's way may take its time");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use cistern_harness::{Client, Server, eventually, free_address};
+use cistern_protocol::link::STAGED;
 use cistern_servermap::Strategy;
 
 use crate::rig::{PATIENT, Site, counter, expect, key_on, keys, race};
@@ -61,7 +62,6 @@ fn a_set_is_dropped_if_another_connections_delete_or_write_has_followed_its_miss
             "a get k > miss | b delete k > NOT_FOUND | a set k=old | c get k > miss",
             "a get k > miss | b flush_all > OK | a set k=old | c get k > miss",
             "a get k > miss | b md k I > NF | a set k=old | c get k > miss",
-            "a get k > miss | b incr k 1 > NOT_FOUND | a set k=old | c get k > miss",
             "a mg k v > EN | b delete k > NOT_FOUND | a ms k 0\r\n > HD | c get k > miss",
             "a gat 100 k > END | b delete k > NOT_FOUND | a set k=old | c get k > miss",
             // Every reader's set is checked, and not only the first's.
@@ -72,6 +72,8 @@ fn a_set_is_dropped_if_another_connections_delete_or_write_has_followed_its_miss
             "a get k > miss | b add k=1 | a set k=2 | c get k > miss",
             "a get k > miss | b get k > miss | b set k=1 | c append k=1 | a set k=2 | c get k > miss",
             "a get k > miss | b set k=same | a set k=same | c get k > same",
+            "a get k > miss | b set k=same | a set k 0 -1 4\r\nsame | c get k > miss",
+            "a get k > miss | b ms k 1 MA N60\r\n1 > HD | a set k=2 | c get k > miss",
             // It is dropped once.
             "a get k > miss | b delete k > NOT_FOUND | a set k=old | a set k=new | c get k > new",
         ]);
@@ -86,6 +88,9 @@ fn fills_do_not_cancel_each_other() {
             "a get k > miss | b get k > miss | a add k=1 | b set k=2 | c get k > 2",
             "a get k > miss | b get k > miss | a set k=1 | c add k=x > NOT_STORED | b set k=2 | c get k > 2",
             "a get k > miss | b get k > miss | a set k=1 | c touch k 100 > TOUCHED | b set k=2 | c get k > 2",
+            // A write that fails is none.
+            "a get k > miss | b incr k 1 > NOT_FOUND | b replace k=x > NOT_STORED | a set k=1 | c get k > 1",
+            "a get k > miss | b append k=x > NOT_STORED | b prepend k=x > NOT_STORED | a set k=1 | c get k > 1",
             "a get k > miss | b delete k > NOT_FOUND | c get k > miss | a set k=old | c set k=new | d get k > new",
             "a get k > miss | b delete k > NOT_FOUND | c get k > miss | c set k=new | a set k=old | d get k > new",
         ]);
@@ -131,6 +136,61 @@ fn a_key_that_is_written_more_often_than_it_can_be_filled_settles_on_the_written
     for fleet in Fleet::both(SHORT_WAIT) {
         let round = "a get k > miss | b set k=written | a set k=late | ";
         fleet.play(&[&format!("{}a get k > written | b delete k > DELETED | {round}a get k > miss", round.repeat(5))]);
+    }
+}
+
+#[test]
+fn a_dropped_set_has_a_cas_value_that_matches_nothing() {
+    for fleet in Fleet::both(SHORT_WAIT) {
+        let [mut slow, mut other] = fleet.clients();
+        assert_eq!((slow.get("k"), other.ask("delete k")), (None, "NOT_FOUND".into()));
+        assert_eq!((other.get("k"), other.set("k", "new")), (None, "STORED".into()));
+        let cas: u64 = slow.ask("ms k 3 c\r\nold").strip_prefix("HD c").unwrap().parse().unwrap();
+        assert!(cas != 0 && slow.ask(&format!("ms k 3 C{cas}\r\nold")) == "EX");
+    }
+}
+
+#[test]
+fn a_fill_that_is_staged_on_a_stock_memcached_is_absent_to_every_command() {
+    let [_, fleet] = Fleet::both(SHORT_WAIT);
+    let cases = [
+        ("append k 0 0 1\r\nv", "NOT_STORED", None),
+        ("replace k 0 0 1\r\nv", "NOT_STORED", None),
+        ("cas k 0 0 1 5\r\nv", "NOT_FOUND", None),
+        ("incr k 1", "NOT_FOUND", None),
+        ("mg k N30", "HD W", None),
+        ("ms k 1 MA N60\r\nv", "HD", Some("v")),
+        ("add k 0 0 1\r\nv", "STORED", Some("v")),
+        ("ma k N0 J5", "HD", Some("5")),
+    ];
+    for (command, reply, value) in cases {
+        for node in &fleet.nodes {
+            assert_eq!(node.client().ask(&format!("ms k 0 F{STAGED}\r\n")), "HD");
+        }
+        let [mut client] = fleet.clients();
+        assert_eq!((&*client.ask(command), client.get("k").as_deref()), (reply, value), "{command}");
+    }
+}
+
+#[test]
+fn a_flood_of_misses_takes_little_of_a_stock_memcached_and_hides_no_delete() {
+    let node = Server::memcached(&["-m", "4"]);
+    let router = Server::standalone_router(&[node.address], &[], &[&["--transparent-leases"], SHORT_WAIT].concat());
+    let [mut slow, mut other] = [(); 2].map(|()| router.client());
+    assert_eq!(slow.get("before"), None);
+    for keys in keys("absent", 16_000).chunks(500) {
+        assert_eq!(other.ask(&format!("get {}", keys.join(" "))), "END");
+    }
+    assert!(node.client().stat("curr_items") < 8200);
+    // The allowance returns a record at a time, so the first of these may take one.
+    let [kept, deleted] = ["kept", "deleted"].map(|name| keys(name, 20));
+    assert_eq!(slow.ask(&format!("get {} {}", kept.join(" "), deleted.join(" "))), "END");
+    for key in kept.iter().map(String::as_str).chain(["before"]) {
+        assert_eq!((slow.set(key, "v"), other.get(key)), ("STORED".into(), Some("v".into())));
+    }
+    for key in &deleted {
+        assert_eq!(other.ask(&format!("delete {key}")), "NOT_FOUND");
+        assert_eq!((slow.set(key, "old"), other.get(key)), ("STORED".into(), None));
     }
 }
 

@@ -37,7 +37,6 @@ impl Shard {
             None => {
                 *if count.decrement { &mut self.counters.decr_misses } else { &mut self.counters.incr_misses } += 1;
                 self.void_lease(found);
-                self.misses.note(key.hash, Event::Write, self.now);
                 return Ok(Status::Miss.into());
             }
         };

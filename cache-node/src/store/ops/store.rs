@@ -82,7 +82,6 @@ impl Shard {
             (Mode::Append | Mode::Prepend, None, _) if store.vivify => {}
             (Mode::Replace | Mode::Append | Mode::Prepend, None, _) => {
                 self.void_lease(old);
-                self.misses.note(key.hash, Event::Write, self.now);
                 return Ok(Status::NotStored.into());
             }
         }

@@ -52,6 +52,11 @@ impl Shard {
             // An `add` may be taking a lock, and a free lock must not look taken.
             return Ok(Event::Write);
         }
+        // A set that repeats the key's value brings nothing old back, and may have another TTL.
+        let is_same = |item: &Item| item.flags(&self.arena) == store.flags && item.value(&self.arena).to_vec() == value;
+        if let Some(item) = super::live(old).filter(is_same) {
+            return Ok(if item.header.filled() { Event::Fill } else { Event::Write });
+        }
         self.counters.lease_refusals += 1;
         self.counters.lease_doubts += u64::from(is_in_doubt);
         self.misses.note(key.hash, Event::DroppedFill, self.now);
@@ -60,9 +65,8 @@ impl Shard {
         // may stay: a fill, or a lease. After a miss elsewhere, there is no telling what is later.
         let is_cycle = !filler.last_set_wins && self.misses.is_in_cycle(key.hash);
         let is_later = |item: &Item| since != Since::Elsewhere && (item.header.filled() || is_cycle);
-        let is_same = |item: &Item| item.flags(&self.arena) == store.flags && item.value(&self.arena).to_vec() == value;
         match old {
-            Some(item) if item.header.kind() == Kind::Live && (is_later(&item) || is_same(&item)) => {}
+            Some(item) if item.header.kind() == Kind::Live && is_later(&item) => {}
             Some(item) if item.header.kind() == Kind::Live => {
                 self.bury(item);
                 self.misses.note(key.hash, Event::Removal, self.now);

@@ -53,6 +53,7 @@ fn a_token_is_good_only_for_its_key_and_while_that_stays_at_its_node() {
     let (cache, other) = (Cache::new(1), Cache::new(1));
     let [stays, leaves, old] = ["stays", "leaves", "old"].map(|key| cache.miss(key));
     other.miss("stays");
+    assert!(!Cache::new(1).keeps("stays", stays), "a node that has had no miss has no table");
     assert!(!other.keeps("stays", stays) && !cache.keeps("another", stays));
     cache.store.retain_misses(|hash| hash == cistern_servermap::hash::routing_hash(b"stays"));
     assert_eq!([cache.keeps("stays", stays), cache.keeps("leaves", leaves)], [true, false]);

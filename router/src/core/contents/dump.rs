@@ -27,6 +27,8 @@ const BATCH: usize = 128;
 /// A dump is for a person or a tool to look at. One that is left running must not keep its place for ever.
 const MOST_BYTES: usize = 1 << 30;
 const LONGEST: Duration = Duration::from_secs(600);
+/// `cachedump` has no answer that means "try again", so it waits this long for its turn.
+const QUEUEING: Duration = Duration::from_secs(15);
 /// What an empty item takes in a stock memcached, at most, beside its key.
 const STOCK_EMPTY: usize = 64;
 /// The slab classes that a stock memcached can be asked for: 1 to 63.
@@ -85,7 +87,7 @@ struct Source<'a> {
     listing: Listing,
     /// The entry that showed that the node took the request.
     first: Option<Entry>,
-    /// Held if the node is a stock memcached.
+    /// Held while a stock memcached's crawler is in use.
     crawler: Option<SemaphorePermit<'a>>,
 }
 
@@ -95,7 +97,8 @@ type Found = (Entry, Vec<u8>);
 impl<'a> Dump<'a> {
     pub async fn begin(engine: &'a Engine, cluster: String, order: Order) -> Result<Self, Setback> {
         let (host, ends_by) = (&engine.host, engine.host.now() + LONGEST);
-        let place = host.within(engine.board.settings.deadline / 4, engine.board.dumps.acquire()).await;
+        let patience = if order.form == Form::Items { QUEUEING } else { engine.board.settings.deadline / 4 };
+        let place = host.within(patience, engine.board.dumps.acquire()).await;
         let place = place.and_then(Result::ok).ok_or(Setback::Busy)?;
         await_trust(engine).await?;
         // This finds the nodes that have failed unnoticed, all in one wait, so that other copies are listed for them.
@@ -150,6 +153,11 @@ impl<'a> Dump<'a> {
         Ok(true)
     }
 
+    /// Whether it could keep another dump from starting.
+    pub fn is_in_the_way(&self) -> bool {
+        self.engine.board.dumps.available_permits() == 0 || self.source.as_ref().is_some_and(|it| it.crawler.is_some())
+    }
+
     fn note_gap(&mut self, slot: &Slot, error: &io::Error) {
         self.gap.get_or_insert_with(|| format!("slot {} of pool {}: {error}", slot.id.number, slot.id.pool));
     }
@@ -168,7 +176,15 @@ impl<'a> Dump<'a> {
         let (link, patience) = (slot.serving().ok_or_else(out_of_service)?, host.now() + board.settings.deadline / 2);
         let mut listing = Listing::connect(host, &link.target).await?;
         let (mut classes, mut crawler) = (self.order.classes, None);
-        if listing.items.is_none() {
+        if listing.items.is_none() && self.order.form == Form::Items {
+            // This needs no crawler, which a slow reader would hold up for every router.
+            if classes & STOCK_CLASSES == 0 {
+                return Ok(None);
+            }
+            listing.request_items(classes.trailing_zeros()).await?;
+            let first = listing.next(host).await?;
+            return Ok(first.is_some().then(|| Source { slot: slot.clone(), listing, first, crawler }));
+        } else if listing.items.is_none() {
             let turn = host.until(patience, board.crawler.acquire()).await.and_then(Result::ok);
             let busy = || io::Error::new(io::ErrorKind::ResourceBusy, "another dump is listing a stock memcached");
             crawler = Some(turn.ok_or_else(busy)?);
@@ -210,7 +226,9 @@ impl<'a> Dump<'a> {
             has_more = next.map(|entry| entry.map(|entry| batch.push((entry, line.to_vec()))).is_some());
         }
         let (routes, start) = (self.routes().await?, out.len());
-        let checks = self.check(routes, &source, &batch);
+        let checks = self.check(&routes, &source, &batch);
+        escape_prefixes(&routes, &self.cluster, &mut batch);
+        drop(routes);
         match checks.settle().await.and_then(|sizes| Ok((sizes, source.slot.serving().ok_or_else(out_of_service)?))) {
             Ok((sizes, _)) => {
                 for (found, size) in batch.iter().zip(sizes) {
@@ -228,11 +246,11 @@ impl<'a> Dump<'a> {
     }
 
     /// Decides which of the source's entries are its to list, and asks the nodes what that takes.
-    fn check(&self, routes: Rc<Routes>, source: &Source<'_>, batch: &[Found]) -> Checks {
+    fn check(&self, routes: &Routes, source: &Source<'_>, batch: &[Found]) -> Checks {
         let (engine, cluster) = (self.engine, routes.cluster_named(&self.cluster));
-        let (is_stock, is_gutters) = (source.crawler.is_some(), gutter_entries(engine, &routes, &source.slot));
+        let (is_stock, is_gutters) = (source.listing.items.is_none(), gutter_entries(engine, routes, &source.slot));
         let (mut sizes, mut questions) = (vec![None; batch.len()], Vec::new());
-        let is_hidden = |entry: &Entry| is_gutters(entry) || (is_stock && is_side_key(&entry.key));
+        let is_hidden = |entry: &Entry| is_gutters(entry) || (is_stock && routes.has_leases && is_side_key(&entry.key));
         for (index, (entry, _)) in batch.iter().enumerate().filter(|(_, (entry, _))| !is_hidden(entry)) {
             let Some(path) = cluster.map(|at| routes.path(at, &entry.key, routing_hash(&entry.key))) else { continue };
             let Some(primary) = path.serving.map(|share| share.primary()) else { continue };
@@ -307,6 +325,20 @@ fn gutter_entries(engine: &Engine, routes: &Routes, slot: &Slot) -> impl Fn(&Ent
     move |entry| {
         let Some((name, [b':' | b'#', ..])) = entry.key.split_at_checked(16) else { return false };
         name.iter().all(u8::is_ascii_hexdigit) && entry.expires.zip(latest).is_some_and(|(end, latest)| end <= latest)
+    }
+}
+
+/// Gives each key that looks as if it had a routing prefix its cluster's own, so that it can be read as it is listed.
+fn escape_prefixes(routes: &Routes, cluster: &str, batch: &mut [Found]) {
+    let Some(home) = routes.cluster_named(cluster) else { return };
+    let region = &routes.map.clusters[home].region;
+    for (entry, line) in batch {
+        if routes.without_prefix(Some(home), &entry.key).len() < entry.key.len() {
+            entry.key.splice(..0, format!("/{region}/{cluster}/").into_bytes());
+            if let Some(rest) = line.strip_prefix(b"key=") {
+                *line = [format!("key=%2F{region}%2F{cluster}%2F").as_bytes(), rest].concat();
+            }
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! One node's keys, from `lru_crawler metadump`.
+//! One node's keys, from `lru_crawler metadump` or `stats cachedump`.
 
 use std::io;
 
@@ -23,6 +23,12 @@ pub struct Entry {
 impl Entry {
     pub fn parse(line: &[u8]) -> Option<Self> {
         let number = |digits| std::str::from_utf8(digits).ok()?.parse::<u32>().ok();
+        if let Some(item) = line.strip_prefix(b"ITEM ") {
+            let mut words = item.split(|byte| *byte == b' ');
+            let (key, size, expires) = (words.next()?.to_vec(), words.next()?.get(1..)?, words.nth(1)?);
+            let expires = Some(number(expires)?).filter(|time| *time != 0);
+            return Some(Self { key, used: 0, expires, fetched: false, size: number(size)? as usize });
+        }
         let (mut key, mut used, mut expires, mut fetched, mut size) = (None, None, None, false, 0);
         for word in line.split(|byte| *byte == b' ') {
             match word {
@@ -60,6 +66,11 @@ impl Listing {
     /// Asks for the keys of these slab classes. After a refusal it may be called again.
     pub(super) async fn request(&mut self, classes: &str) -> io::Result<()> {
         self.lines.send(&format!("lru_crawler metadump {classes}\r\n")).await
+    }
+
+    /// Asks for as much of one class as the node will give at once.
+    pub(super) async fn request_items(&mut self, class: u32) -> io::Result<()> {
+        self.lines.send(&format!("stats cachedump {class} 0\r\n")).await
     }
 
     /// `None` at the end of the list. A stock memcached may refuse the request, as `ResourceBusy` while it crawls for

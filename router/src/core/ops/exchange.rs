@@ -30,10 +30,17 @@ pub fn takes_steps(routes: &Routes, link: &Link, op: &Op) -> bool {
         && (matches!(op, Op::Store(Store { transparent: Some(_), .. })) || may_be_stock())
 }
 
-/// Whether a read has asked for a token, and has missed with none.
+/// Whether a read has asked for a token or a lease, and has missed with none.
 #[inline]
 pub fn lacks_token(op: &Op, outcome: &Outcome) -> bool {
-    matches!(op, Op::Get(Get { transparent: Some(_), .. })) && outcome.status == Status::Miss && outcome.cas == 0
+    matches!(op, Op::Get(get) if get.transparent.is_some() || get.leases())
+        && outcome.status == Status::Miss
+        && outcome.cas == 0
+}
+
+/// The answer to a set that was dropped. No item has its CAS value.
+pub(super) fn as_if_stored(value: &[u8]) -> Reply {
+    Outcome { cas: 1 << 62, size: value.len() as u32, ..Status::Done.into() }.into()
 }
 
 impl Exchange<'_> {
@@ -45,6 +52,9 @@ impl Exchange<'_> {
         match (op, self.link.peer()) {
             (Op::Get(Get { transparent: Some(reader), .. }), Some(peer)) if lacks_token(op, &reply.outcome) => {
                 Box::pin(self.fetch_token(peer, op, *reader)).await
+            }
+            (_, Some(Peer::Memcached)) if self.routes.has_leases && lacks_token(op, &reply.outcome) => {
+                Box::pin(Stock(self).vivify(op)).await
             }
             _ => Ok(reply),
         }
@@ -112,17 +122,21 @@ impl Exchange<'_> {
             return Ok(reply);
         }
         self.effort.engine.counters().dropped_fills.add(1);
-        self.remove_other_value(store.flags, value).await?;
-        Ok(Outcome { size: value.len() as u32, ..Status::Done.into() }.into())
+        self.remove_other_value(store, value).await?;
+        Ok(as_if_stored(value))
     }
 
-    /// Removes the key's value, unless it is this one, and says whether it did. It leaves any lease alone.
-    pub async fn remove_other_value(&self, flags: u32, value: &[u8]) -> Result<bool, Loss> {
+    /// Removes the key's value, and says whether it did. One that equals the set's only takes its TTL, and a lease stays.
+    pub async fn remove_other_value(&self, store: Store, value: &[u8]) -> Result<bool, Loss> {
         let look = |fields: Fields| Op::Get(Get::peek(fields.with(Fields::CAS)));
         let found = self.ask(&look(Fields::FLAGS.with(Fields::SIZE)), &[]).await?.outcome;
-        let is_same = (found.flags, found.size as usize) == (flags, value.len())
+        let is_same = (found.flags, found.size as usize) == (store.flags, value.len())
             && self.ask(&look(Fields::VALUE), &[]).await.is_ok_and(|reply| reply.value == value);
+        if found.is_hit() && is_same {
+            self.send(&Op::Store(Store { compare: Some(found.cas), ..store }), value).await?;
+            return Ok(false);
+        }
         let remove = Op::Delete(Delete { compare: Some(found.cas), ..Delete::default() });
-        Ok(found.is_hit() && !is_same && self.ask(&remove, &[]).await?.outcome.status == Status::Done)
+        Ok(found.is_hit() && self.ask(&remove, &[]).await?.outcome.status == Status::Done)
     }
 }

@@ -5,11 +5,10 @@
 
 use std::fmt::Write;
 use std::rc::Rc;
-use std::time::Duration;
 
 use cistern_protocol::{Delete, Fault, Get, Mode, Op, Outcome, Reader, Role, Status, Store, Ttl, Turn};
 use cistern_servermap::hash::routing_hash;
-use cistern_servermap::timing::PEER_WAIT;
+use cistern_servermap::timing::{OPENING_WAIT, PEER_WAIT};
 use sha2::{Digest, Sha256};
 
 use super::Call;
@@ -19,8 +18,6 @@ use crate::core::route::{Gutter, Owed, Slot};
 use crate::link::Reply;
 use crate::testing::{self, Flaw};
 
-/// How long a request waits for an outage to settle. That takes a few milliseconds, unless a router has just died.
-const OPENING_WAIT: Duration = Duration::from_millis(100);
 /// Longer keys are hashed, so that the result is a key that any node takes, even in base64.
 const LONGEST_KEPT: usize = 160;
 

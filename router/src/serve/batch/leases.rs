@@ -49,12 +49,18 @@ impl Batch<'_> {
         let host = &origin.engine.host;
         let behind = (first + 1..self.len()).filter(|index| self.waits_until(*index, origin, mailbox).is_some());
         let (behind, mut pause): (Vec<_>, _) = (behind.collect(), POLL[0]);
-        while let Some(end) = self.waits_until(first, origin, mailbox) {
-            host.sleep_until((host.now() + pause).min(end)).await;
+        let mut look = Duration::ZERO;
+        // Over a slow link, the last look begins early enough to end with the wait.
+        while let Some(end) = self.waits_until(first, origin, mailbox).filter(|end| host.now() + look < *end) {
+            host.sleep(pause.min(end - (host.now() + look))).await;
+            let began = host.now();
             self.look_again(&[first], origin, mailbox).await;
-            pause = (pause * 2).min(POLL[1]);
+            (look, pause) = (host.now() - began, (pause * 2).min(POLL[1]));
         }
         self.look_again(&behind, origin, mailbox).await;
+        if let Some(end) = self.waits_until(first, origin, mailbox) {
+            host.sleep_until(end).await;
+        }
     }
 
     async fn look_again(&mut self, indices: &[usize], origin: Origin<'_>, mailbox: &Rc<Mailbox>) {

@@ -12,7 +12,7 @@ use crate::core::contents::{Dump, Form, Group, Order, Setback};
 use crate::core::{Engine, Stage};
 use crate::serve::stats;
 
-/// A client that takes longer than this over one batch of a dump's keys loses its connection, so that others can dump.
+/// A client that takes no batch of its dump's keys for this long loses its connection, if it is in others' way.
 const STALL: Duration = Duration::from_secs(10);
 const STOPPING: &str = "the router is stopping";
 
@@ -58,7 +58,11 @@ impl<S: Visitor> Connection<'_, S> {
                 Ok(order) => return self.dump(order).await,
                 Err(line) => self.out.extend_from_slice(line.as_bytes()),
             },
-            (None, b"sizes") => Stats::new(&mut self.out, style).end(),
+            (None, b"sizes") => {
+                let mut out = Stats::new(&mut self.out, style);
+                out.add("sizes_status", "disabled");
+                out.end();
+            }
             // The counters are Prometheus's too, so they never go back.
             (None, b"reset") => Stats::new(&mut self.out, style).was_reset(),
             (None, _) => Stats::new(&mut self.out, style).unknown(),
@@ -77,7 +81,9 @@ impl<S: Visitor> Connection<'_, S> {
             Setback::Busy => "too many others are running",
             Setback::Cut(cause) => cause,
         };
-        self.out.extend(format!("SERVER_ERROR the dump is incomplete: {cause}\r\n").bytes());
+        // libmemcached aborts its process if `cachedump` gets a `SERVER_ERROR`.
+        let kind = if order.form == Form::Items { "CLIENT" } else { "SERVER" };
+        self.out.extend(format!("{kind}_ERROR the dump is incomplete: {cause}\r\n").bytes());
         // Many tools skip the lines that they do not know, and would wait for the list's end for ever.
         Some(Ending::Failed)
     }
@@ -90,8 +96,14 @@ impl<S: Visitor> Connection<'_, S> {
             if !unless_draining(engine, dump.advance(&mut self.out)).await.ok_or(STOPPING)?? {
                 return Ok(());
             }
-            let limit = dump.ends_by.min(engine.host.now() + STALL);
-            if unless_draining(engine, engine.host.until(limit, self.flush(0))).await.flatten().is_none() {
+            let patience = async {
+                engine.host.sleep(STALL).await;
+                while !dump.is_in_the_way() {
+                    engine.host.sleep(STALL / 10).await;
+                }
+            };
+            let sending = async { matches!(select(pin!(self.flush(0)), pin!(patience)).await, Either::Left(_)) };
+            if unless_draining(engine, engine.host.until(dump.ends_by, sending)).await != Some(Some(true)) {
                 self.break_off();
             }
             if self.broken {

@@ -195,7 +195,8 @@ impl Herd<'_> {
         let mut wire = self.idle.borrow_mut().pop().unwrap_or_else(|| Wire::new(self.clients, "a"));
         let floors: Vec<_> = self.rows.iter().map(|row| (row.deleted.get(), row.set.get())).collect();
         let names: Vec<_> = read.keys.iter().map(|key| self.name(*key)).collect();
-        let (arrival, was_overtaken) = (site.sim.now(), Vec::from_iter(self.rows.iter().map(|row| row.is_overtaken.get())));
+        let (arrival, was_overtaken) =
+            (site.sim.now(), Vec::from_iter(self.rows.iter().map(|row| row.is_overtaken.get())));
         let is_due = |row: &Row| row.due.borrow().iter().any(|due| *due <= arrival + RACE);
         let was_due = Vec::from_iter(self.rows.iter().map(is_due));
         let reply = wire.ask(&format!("get {}", names.join(" "))).await?;

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cistern_operator::model::PodState;
-use cistern_servermap::timing::{DEADLINE, LEASE_TTL, PEER_WAIT, SETTLE, TICK, TIMEOUT};
+use cistern_servermap::timing::{DEADLINE, LEASE_TTL, OPENING_WAIT, PEER_WAIT, SETTLE, TICK, TIMEOUT};
 use futures::future::LocalBoxFuture;
 
 use super::Weather;
@@ -276,8 +276,8 @@ impl Fault {
         self.site.etcd.freeze_member();
         self.site.etcd.handshake.set(between(20..200));
         // The silent member may cost a write one new connection, and not that member's time-out.
-        // A write to a key with copies may also wait until the frozen router must know of the outage.
-        let settling = if pod.slot.contains("-copies/") { SETTLE } else { Duration::ZERO };
+        // It also waits briefly for the frozen router to see the outage, or with copies until that must have.
+        let settling = if pod.slot.contains("-copies/") { SETTLE } else { OPENING_WAIT };
         self.fails_over_in = Some(TIMEOUT + PEER_WAIT + self.site.etcd.handshake.get() + TICK + settling);
         self.then(|site| site.etcd.handshake.set(Duration::ZERO));
         "fault: a machine with a router, a node and a member of etcd freezes"
