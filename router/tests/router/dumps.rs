@@ -205,14 +205,13 @@ fn a_slot_that_is_owed_is_not_listed_nor_is_its_gutter_and_the_dump_says_so() {
     set_all(&mut router.client(), &[lost.clone(), kept.clone()]);
     site.link(&router, "main/0", Rule::Cut);
     store(&mut router.client(), &lost, "in the gutter");
-    for command in [METADUMP, "lru_crawler mgdump all", "stats cachedump 1 0"] {
+    for command in [METADUMP, "lru_crawler mgdump all"] {
         let mut client = router.client();
         client.send(format!("{command}\r\n"));
-        let start =
-            if command.starts_with("stats") { INCOMPLETE.replace("SERVER", "CLIENT") } else { INCOMPLETE.into() };
-        let end = format!("{start}slot 0 of pool main: it is out of service");
+        let end = format!("{INCOMPLETE}slot 0 of pool main: it is out of service");
         assert_eq!((read_dump(&mut client), client.line()), ((vec![kept.clone()], end), String::new()));
     }
+    assert_eq!(dump(&router, "stats cachedump 1 0"), (vec![kept], "END".into()));
     assert_eq!(counter(router.admin, "failed_dumps_total"), 3);
 }
 

@@ -145,7 +145,12 @@ impl<'a> Dump<'a> {
             // A client that has as many keys as it asked for lacks nothing.
             if self.order.limit > 0 {
                 self.routes().await?;
-                self.gap.take().map_or(Ok(()), |gap| Err(Setback::Cut(gap)))?;
+                match self.gap.take() {
+                    // memcached's `cachedump` gives only some keys too, and libmemcached stops at the first error.
+                    Some(_) if self.order.form == Form::Items => self.engine.counters().failed_dumps.add(1),
+                    Some(gap) => return Err(Setback::Cut(gap)),
+                    None => {}
+                }
             }
             out.extend_from_slice(if self.order.form == Form::Keys { b"EN\r\n" } else { b"END\r\n" });
             return Ok(false);

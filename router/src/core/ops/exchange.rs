@@ -21,13 +21,16 @@ pub(super) struct Exchange<'a> {
     pub once: bool,
 }
 
-/// Whether a write may be more than one request to this node.
+/// Whether an op is likely to be more than one request to this node.
 #[inline]
 pub fn takes_steps(routes: &Routes, link: &Link, op: &Op) -> bool {
-    let may_be_stock = || link.target.identity.is_none() && needs_steps(op);
     routes.has_leases
         && link.peer() != Some(Peer::Cistern)
-        && (matches!(op, Op::Store(Store { transparent: Some(_), .. })) || may_be_stock())
+        && match op {
+            Op::Get(get) => get.transparent.is_some_and(|reader| reader.role == Role::Polls),
+            Op::Store(Store { transparent: Some(_), .. }) => true,
+            _ => link.target.identity.is_none() && needs_steps(op),
+        }
 }
 
 /// Whether a read has asked for a token or a lease, and has missed with none.
@@ -45,7 +48,7 @@ pub(super) fn as_if_stored(value: &[u8]) -> Reply {
 
 impl Exchange<'_> {
     pub async fn run(self, op: &Op, value: &[u8]) -> Result<Reply, Loss> {
-        if takes_steps(self.routes, self.link, op) {
+        if !matches!(op, Op::Get(_)) && takes_steps(self.routes, self.link, op) {
             return Box::pin(self.write_in_steps(op, value)).await;
         }
         let reply = self.send(op, value).await?;

@@ -179,13 +179,13 @@ impl Herd<'_> {
             let (row, name) = (&self.rows[*key], self.name(*key));
             let version = row.version.get() + 1;
             row.version.set(version);
+            row.is_overtaken.set(false);
             if *deletes || !self.clients.site.plan.last_set_wins {
                 row.overtaking.set(version);
             }
             wire.ask(&if *deletes { format!("delete {name}") } else { store("set", &name, version) }).await?;
             if *deletes { &row.deleted } else { &row.set }.set(version);
             row.land(start + *at);
-            row.is_overtaken.set(false);
         }
         Some(())
     }
