@@ -36,10 +36,11 @@ impl Routers {
     }
 
     pub fn start(&mut self, resources: &Resources, map: &ServerMap) -> Result<()> {
+        let shared = Standalone::new(map.clone());
         for ((name, _), socket) in self.addresses.iter().zip(self.waiting.drain(..)) {
             let arguments = resources.cluster(name).into_iter().flat_map(router_tuning_arguments);
             let tuning = Tuning::try_parse_from(["cistern-router".to_owned()].into_iter().chain(arguments))?;
-            let source = Standalone::new(map.clone());
+            let source = shared.sibling();
             let live = source.live();
             let router = Router::start(
                 tuning,
@@ -52,7 +53,8 @@ impl Routers {
     }
 
     pub fn publish(&self, map: &ServerMap) {
-        self.running.iter().for_each(|(source, ..)| source.publish(map.clone()));
+        // They all share one map.
+        self.running.iter().take(1).for_each(|(source, ..)| source.publish(map.clone()));
     }
 
     /// What the routers would have written to etcd.

@@ -47,6 +47,22 @@ fn the_examples_run_with_their_regional_pool_and_their_warm_up() {
 }
 
 #[test]
+fn a_delete_in_one_cluster_reaches_the_gutter_of_another() {
+    let folder = tempfile::tempdir().unwrap();
+    let pool = r#"{apiVersion: cistern.dev/v1alpha1, kind: Pool, metadata: {name: out},
+                   spec: {type: Dedicated, cluster: west-a, prefixes: ["out:"], nodes: 1, fenced: [0]}}"#;
+    let cluster =
+        "{apiVersion: cistern.dev/v1alpha1, kind: FrontendCluster, metadata: {name: b}, spec: {region: west}}";
+    let own = "{apiVersion: cistern.dev/v1alpha1, kind: Pool, metadata: {name: b}, spec: {type: Wildcard, cluster: b}}";
+    std::fs::write(folder.path().join("more.yaml"), [pool, cluster, own].join("\n---\n")).unwrap();
+    let dev = dev(&["-f", example("small.yaml").to_str().unwrap(), folder.path().to_str().unwrap()]);
+    let (mut first, mut second) = (dev.client(), Client::connect(address_of(&dev, "b")));
+    assert_eq!(passed_on(&mut first, &mut dev.client(), "out:1", "old"), "old");
+    // With a prefix, the answer waits for the other cluster.
+    assert_eq!((second.ask("delete /west/west-a/out:1"), first.get("out:1")), ("DELETED".into(), None));
+}
+
+#[test]
 fn a_port_that_is_taken_is_an_error() {
     let dev = dev(&[]);
     let output = Command::new(binary("cistern")).args(["dev", "--listen", &dev.address.to_string()]).output().unwrap();

@@ -1,12 +1,12 @@
-//! Control with no etcd. This is the only router, so a debt is on record as soon as its own threads know of it.
+//! Control with no etcd. All the routers are in this process, so a debt is on record as soon as they are told of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cistern_servermap::{Live, Outage, Presence, ServerMap, SlotId};
+use cistern_servermap::{Incarnation, Live, Outage, Presence, ServerMap, SlotId};
 use futures::future::select;
 use tokio::sync::watch;
 
@@ -16,16 +16,54 @@ use crate::host::Host;
 /// How often the counters in [`Standalone::live`] are refreshed.
 const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 
+/// What the routers of one process know together.
+#[derive(Clone, Default, PartialEq)]
+struct Debts {
+    routers: usize,
+    outages: BTreeMap<SlotId, Owing>,
+}
+
+#[derive(Clone, PartialEq)]
+struct Owing {
+    name: u64,
+    debtors: BTreeSet<Incarnation>,
+    /// The routers whose threads have all applied it.
+    seen_by: BTreeSet<Incarnation>,
+}
+
+impl Debts {
+    /// Records what one router owes, and which outages it has seen. Returns whether that is news.
+    fn note(&mut self, router: Incarnation, owed: Vec<SlotId>, has_seen: impl Fn(u64) -> bool) -> bool {
+        let before = self.clone();
+        self.outages.values_mut().for_each(|outage| _ = outage.debtors.remove(&router));
+        for slot in owed {
+            let new = || Owing { name: fastrand::u64(..), debtors: BTreeSet::new(), seen_by: BTreeSet::new() };
+            self.outages.entry(slot).or_insert_with(new).debtors.insert(router);
+        }
+        self.outages.retain(|_, outage| !outage.debtors.is_empty());
+        for outage in self.outages.values_mut().filter(|outage| has_seen(outage.name)) {
+            outage.seen_by.insert(router);
+        }
+        *self != before
+    }
+}
+
 /// Stands where etcd would, between a router and whoever makes its maps in the same process.
 #[derive(Clone)]
 pub struct Standalone {
     map: watch::Sender<Arc<ServerMap>>,
+    debts: watch::Sender<Debts>,
     live: watch::Sender<Live>,
 }
 
 impl Standalone {
     pub fn new(map: ServerMap) -> Self {
-        Self { map: watch::Sender::new(Arc::new(map)), live: watch::Sender::default() }
+        Self { map: watch::Sender::new(Arc::new(map)), debts: Default::default(), live: Default::default() }
+    }
+
+    /// For a further router, which shares this one's maps and outages.
+    pub fn sibling(&self) -> Self {
+        Self { live: Default::default(), ..self.clone() }
     }
 
     pub fn publish(&self, map: ServerMap) {
@@ -39,37 +77,41 @@ impl Standalone {
 
     /// Publishes the map before any thread starts, so that the first client finds it.
     pub fn prepare(&self, board: &Board) {
+        self.debts.send_modify(|debts| debts.routers += 1);
         board.update(|world| world.map = Some(self.map.borrow().clone()));
     }
 
     /// Runs until the router has stopped.
     pub async fn run(self, board: &Board, host: &Rc<dyn Host>) {
-        let mut maps = self.map.subscribe();
-        // Each outage's name, and the generation of the first world that shows it.
-        let mut outages = BTreeMap::<SlotId, (u64, u64)>::new();
+        let (mut maps, mut shared) = (self.map.subscribe(), self.debts.subscribe());
+        // By each outage's name, the generation of the first world that shows it.
+        let mut shown = BTreeMap::<u64, u64>::new();
         while board.world().stage != Stage::Stopped {
             let (owed, applied) = (board.ledger.slots(), board.slowest(|lane| &lane.generation));
-            outages.retain(|slot, _| owed.contains(slot));
+            let has_seen = |name| shown.get(&name).is_some_and(|first| applied >= *first);
+            self.debts.send_if_modified(|debts| debts.note(board.incarnation, owed, has_seen));
+            let Debts { routers, outages } = shared.borrow_and_update().clone();
             let generation = board.update(|world| {
-                for slot in owed {
-                    outages.entry(slot).or_insert((fastrand::u64(..), world.generation + 1));
-                }
-                let view = |(name, first): &(u64, u64)| OutageView { name: *name, settled: applied >= *first };
+                let first = |name| (name, shown.get(&name).copied().unwrap_or(world.generation + 1));
+                shown = outages.values().map(|outage| first(outage.name)).collect();
+                let view = |outage: &Owing| OutageView { name: outage.name, settled: outage.seen_by.len() >= routers };
                 world.outages = outages.iter().map(|(slot, outage)| (slot.clone(), view(outage))).collect();
                 world.map = Some(maps.borrow_and_update().clone());
                 world.floor = board.slowest(|lane| &lane.epoch);
                 world.copiers = vec![board.incarnation];
             });
-            if board.ledger.note_records(generation, |slot| outages.contains_key(slot)) {
+            let is_recorded = |slot: &_| outages.get(slot).is_some_and(|it| it.debtors.contains(&board.incarnation));
+            if board.ledger.note_records(generation, is_recorded) {
                 board.nudge();
             }
             self.report(board, &outages);
             let pause = if self.live.receiver_count() > 0 { REPORT_INTERVAL } else { Duration::from_secs(3600) };
-            host.within(pause, select(pin!(board.attention.notified()), pin!(maps.changed()))).await;
+            let (map, debt) = (pin!(maps.changed()), pin!(shared.changed()));
+            host.within(pause, select(pin!(board.attention.notified()), select(map, debt))).await;
         }
     }
 
-    fn report(&self, board: &Board, outages: &BTreeMap<SlotId, (u64, u64)>) {
+    fn report(&self, board: &Board, outages: &BTreeMap<SlotId, Owing>) {
         let reports = board.reports.lock();
         let presence = Presence {
             cluster: board.clusters[0].clone(),
@@ -83,9 +125,9 @@ impl Standalone {
             routers: [(board.incarnation, presence)].into(),
             outages: outages
                 .iter()
-                .map(|(slot, (name, _))| (slot.clone(), Outage { name: *name, revision: 0 }))
+                .map(|(slot, outage)| (slot.clone(), Outage { name: outage.name, revision: 0 }))
                 .collect(),
-            debts: outages.keys().map(|slot| (slot.clone(), [board.incarnation].into())).collect(),
+            debts: outages.iter().map(|(slot, outage)| (slot.clone(), outage.debtors.clone())).collect(),
         };
         self.live.send_if_modified(|old| std::mem::replace(old, live) != *old);
     }
