@@ -4,7 +4,8 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use cistern_harness::Client;
 use hdrhistogram::Histogram;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
@@ -92,7 +93,7 @@ pub fn run(address: SocketAddr, work: Work, until: Until) -> Result<Run> {
         ensure!(!events.is_empty(), "the server answered nothing for {PATIENCE:?}");
         for event in &events {
             let connection = &mut connections[event.token().0];
-            if connection.receive(&mut buffer)? {
+            if connection.receive(&mut buffer).map_err(|error| anyhow!("{error}, from {}", name_of(address)))? {
                 let now = Instant::now();
                 latency.record((now - connection.sent_at).as_nanos() as u64)?;
                 let more = match until {
@@ -107,6 +108,12 @@ pub fn run(address: SocketAddr, work: Work, until: Until) -> Result<Run> {
         }
     }
     Ok(Run { items: sent * work.items_in_batch(), seconds: started.elapsed().as_secs_f64(), latency })
+}
+
+fn name_of(address: SocketAddr) -> String {
+    let stats = Client::connect(address).list("stats");
+    let is_ours = stats.iter().any(|line| line.contains("cistern_version"));
+    format!("{} at {address}", if is_ours { "Cistern" } else { "the peer" })
 }
 
 /// Sets every key below `keys`, and up to a batch more.

@@ -41,7 +41,7 @@ impl Shard {
         answer
     }
 
-    #[inline]
+    #[inline(always)]
     fn hit(&mut self, mut item: Item, get: &Get, created: bool) -> Answer {
         let mut outcome = self.describe(&item);
         let leased = self.holds_lease(&item.header);

@@ -17,7 +17,7 @@ use super::shard::{Key, Shard};
 
 impl Shard {
     /// Carries out `op`. The item is the one whose value goes in the reply.
-    #[inline]
+    #[inline(always)]
     pub fn apply(&mut self, key: Key<'_>, op: &Op, value: &[u8]) -> (Outcome, Option<Item>) {
         let result = match op {
             Op::Get(Get { inquiry: Some(filler), .. }) => Ok(self.inquire(key, filler)),

@@ -10,6 +10,7 @@ use crate::store::shard::{Key, Shard};
 
 impl Shard {
     /// `found` is what the key has in place of a value.
+    #[inline(never)]
     pub(super) fn note_miss(&mut self, key: Key<'_>, reader: Reader, found: Option<Item>) -> Outcome {
         let leased = found.filter(|item| self.holds_lease(&item.header));
         let leased = leased.map(|item| self.now.at_tick(item.header.used).0 as u32);
@@ -25,6 +26,7 @@ impl Shard {
         self.misses.issue(key.hash, routing_hash(key.bytes))
     }
 
+    #[cold]
     pub(super) fn inquire(&mut self, key: Key<'_>, filler: &Filler) -> Outcome {
         let since = self.misses.since(key.hash, filler);
         Outcome {
@@ -36,6 +38,7 @@ impl Shard {
     }
 
     /// Says whether a store that follows a miss is a fill or a plain write. Or else it drops it, and gives the answer.
+    #[inline(never)]
     pub(super) fn judge_fill(
         &mut self,
         key: Key<'_>,

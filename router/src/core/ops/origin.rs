@@ -41,7 +41,7 @@ pub struct Direct<'a> {
 
 impl<'a> Origin<'a> {
     /// `home` is the place of the client's cluster in `routes`, and `hash` that of the key without its routing prefix.
-    #[inline]
+    #[inline(always)]
     pub fn direct<'r>(
         &self,
         routes: &'r Routes,

@@ -94,7 +94,7 @@ impl Table {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn share<'a>(prefixes: &'a Prefixes, key: &[u8], hash: u64) -> Option<Share<'a>> {
     let (_, pool) = prefixes.iter().find(|(prefix, _)| prefix.is_empty() || key.starts_with(prefix))?;
     let hash = if pool.literal_keys { literal_hash(key) } else { hash };

@@ -331,7 +331,9 @@ impl<'a> Batch<'a> {
                 Message::Request(request) => {
                     let late = entry.late.take();
                     let (outcome, value) = match (answer, &late) {
-                        (Answer::Got(outcome, _), _) if origin.waits_until(&request.op, outcome).is_some() => {
+                        (Answer::Got(outcome, _), _)
+                            if outcome.waiting && origin.waits_until(&request.op, outcome).is_some() =>
+                        {
                             return Rendered::UpToWaiting;
                         }
                         (Answer::Got(outcome, range), _) => {
