@@ -86,7 +86,8 @@ fn describe_fields(schema: &Value, path: &str, out: &mut String) {
         let rules: String = rules
             .map(|message| format!(" It {}.", message.split([':', '(']).next().unwrap_or_default().trim()))
             .collect();
-        let _ = writeln!(out, "| `{path}{name}` | {} | {default} | {}{rules} |", type_of(field), description(field));
+        let meaning = description(field).replace('|', "\\|");
+        let _ = writeln!(out, "| `{path}{name}` | {} | {default} | {meaning}{rules} |", type_of(field));
         describe_fields(field, &format!("{path}{name}."), out);
         describe_fields(&field["items"], &format!("{path}{name}[]."), out);
     }

@@ -51,7 +51,12 @@ pub const PROMPT: Duration = ms(100);
 /// For this long after a router's trust ends, reads wait for it to return. A stall then causes no misses.
 pub const READ_GRACE: Duration = ms(1000);
 /// For this long after it loses etcd, writes wait for it, up to their deadlines. That covers an election.
-pub const WRITE_GRACE: Duration = ms(4000);
+const WRITE_GRACE: Duration = ms(4000);
+
+/// A longer `--deadline` extends that, up to twice. An election can lead a router to the frozen leader more than once.
+pub fn write_grace(deadline: Duration) -> Duration {
+    deadline.clamp(WRITE_GRACE, WRITE_GRACE * 2)
+}
 
 // A router's presence in etcd.
 

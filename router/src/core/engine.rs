@@ -152,6 +152,10 @@ impl Engine {
         Terms { epoch: if self.board.settings.managed { routes.map.epoch } else { Terms::ANY_MAP }, expires }
     }
 
+    pub(super) fn write_grace(&self) -> Duration {
+        cistern_servermap::timing::write_grace(self.board.settings.deadline)
+    }
+
     pub(super) fn last_set_wins_on_stock(&self) -> bool {
         self.network.side_keys.get() == Some(true)
     }

@@ -7,6 +7,7 @@ use cistern_protocol::link::{Greeting, Peer};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Target;
+use super::side::Traits;
 use crate::host::{Host, Stream};
 
 const MAX_GREETING: usize = 256;
@@ -19,8 +20,7 @@ pub(super) struct Opened {
     pub peer: Peer,
     /// The node's clock, if it takes stamps.
     pub clock: Option<u64>,
-    /// The memory of a stock memcached, in bytes.
-    pub memory: u64,
+    pub traits: Traits,
 }
 
 /// Sends a command whose answer is one line, and reads it.
@@ -40,11 +40,12 @@ async fn ask_until(stream: &mut Box<dyn Stream>, command: &[u8], end: &[u8], lim
     Ok(answer)
 }
 
-/// A stock memcached's `-m`, in bytes. A proxy in its place may not say.
-async fn memory(stream: &mut Box<dyn Stream>) -> io::Result<u64> {
+/// A proxy in a stock memcached's place may not give its settings, and is taken to have the defaults.
+async fn traits(stream: &mut Box<dyn Stream>) -> io::Result<Traits> {
     let settings = ask_until(stream, b"stats settings\r\nmn\r\n", b"MN\r\n", MAX_SETTINGS).await?;
-    let bytes = |line: &str| line.strip_prefix("STAT maxbytes ")?.parse().ok();
-    Ok(String::from_utf8_lossy(&settings).lines().find_map(bytes).unwrap_or(USUAL_MEMORY))
+    let settings = String::from_utf8_lossy(&settings);
+    let bytes = settings.lines().find_map(|line| line.strip_prefix("STAT maxbytes ")?.parse().ok());
+    Ok(Traits { bytes: bytes.unwrap_or(USUAL_MEMORY), lacks_cas: settings.contains("STAT cas_enabled no") })
 }
 
 /// Connects, fences the owner's older connection, and checks what is there, since pod addresses are reused.
@@ -53,11 +54,11 @@ pub(super) async fn open(host: &dyn Host, target: &Target, hello: Hello) -> io::
     let line = ask(&mut stream, hello.to_string().as_bytes()).await?;
     match (Greeting::parse(&line), target.identity) {
         (Some(greeting), expected) if expected.is_none_or(|identity| identity == greeting.identity) => {
-            Ok(Opened { stream, peer: greeting.peer(), clock: greeting.clock, memory: 0 })
+            Ok(Opened { stream, peer: greeting.peer(), clock: greeting.clock, traits: Traits::default() })
         }
         (Some(_), _) => Err(io::Error::other("the node there has other contents than the map names")),
         (None, None) if line == b"ERROR\r\n" => match &ask(&mut stream, b"mn\r\n").await?[..] {
-            b"MN\r\n" => Ok(Opened { memory: memory(&mut stream).await?, stream, peer: Peer::Memcached, clock: None }),
+            b"MN\r\n" => Ok(Opened { traits: traits(&mut stream).await?, stream, peer: Peer::Memcached, clock: None }),
             _ => Err(io::Error::other("the node has no meta commands: it must be memcached 1.6 or later")),
         },
         (None, _) => {

@@ -89,13 +89,15 @@ struct Motion {
 }
 
 impl<'a> Pump<'a> {
-    fn start(link: &'a Rc<Link>, Opened { stream, peer, clock, memory }: Opened, hello: Hello) -> Self {
+    fn start(link: &'a Rc<Link>, Opened { stream, peer, clock, traits }: Opened, hello: Hello) -> Self {
         let network = &link.network;
         if link.state.replace(State::Ready) == State::Down {
             info!(address = link.target.address, "a node answers again");
         }
         link.peer.set(peer);
-        link.side.node_bytes.set(memory);
+        if !link.side.node.replace(traits).lacks_cas && traits.lacks_cas && network.side_keys.get().is_some() {
+            warn!(address = link.target.address, "this memcached runs with -C, so its keys get no transparent leases");
+        }
         link.owner.opened.set(hello.sequence);
         link.queue.borrow_mut().stamper = clock.map(|clock| Stamper::new(clock, network.host.now(), network.deadline));
         let early = std::mem::take(&mut link.queue.borrow_mut().early);

@@ -11,11 +11,19 @@ use crate::host::Moment;
 const PREFIX: &str = "cistern:miss:";
 const SHARED_KEYS: u64 = 4096;
 
+/// The settings of a stock memcached that its records depend on.
+#[derive(Clone, Copy, Default)]
+pub struct Traits {
+    /// Its `-m`.
+    pub bytes: u64,
+    /// It runs with `-C`. No fill can then be checked and stored in one step, so its keys go without leases.
+    pub lacks_cas: bool,
+}
+
 /// What bounds the records that one link makes.
 #[derive(Default)]
 pub struct Allowance {
-    /// The node's `-m`.
-    pub node_bytes: Cell<u64>,
+    pub node: Cell<Traits>,
     /// Each record takes a slice of time, and the slices taken so far end then.
     pub booked_until: Cell<Moment>,
 }

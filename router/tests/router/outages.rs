@@ -29,6 +29,20 @@ fn with_etcd_down_routers_serve_from_their_last_map_and_acknowledge_no_missed_wr
 }
 
 #[test]
+fn with_a_long_deadline_a_missed_write_outwaits_a_slow_election() {
+    let mut site = Site::with_gutter(3);
+    let [router] = site.routers();
+    let (mut client, key) = (router.client(), key_on("k", 0, 3));
+    site.etcd.freeze();
+    site.link(&router, "main/0", Rule::Cut);
+    client.send(format!("delete {key}\r\n"));
+    // With the default deadline, the router has given up by now.
+    std::thread::sleep(std::time::Duration::from_millis(5200));
+    site.etcd.thaw();
+    assert_eq!(client.line(), "NOT_FOUND");
+}
+
+#[test]
 fn a_router_leaves_an_etcd_member_that_falls_silent() {
     let mut site = Site::with_gutter(1);
     let second = Relay::to(site.etcd.address);

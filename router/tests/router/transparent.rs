@@ -194,6 +194,16 @@ fn a_flood_of_misses_takes_little_of_a_stock_memcached_and_hides_no_delete() {
     }
 }
 
+#[test]
+fn a_memcached_with_no_cas_values_keeps_its_fills_and_the_router_says_that_they_are_unprotected() {
+    let node = Server::memcached(&["-C"]);
+    let router = Server::standalone_router(&[node.address], &[], &[&["--transparent-leases"], LONG_WAIT].concat());
+    let [mut first, mut second] = [(); 2].map(|()| router.client());
+    assert_eq!((first.get("k"), second.get("k")), (None, None));
+    assert_eq!((first.set("k", "v"), second.get("k")), ("STORED".into(), Some("v".into())));
+    eventually("the router says so", || router.log().contains("runs with -C").then_some(()));
+}
+
 /// How many of 200 clients read the database when all miss one key.
 fn database_reads(routers: &[&Server]) -> usize {
     let reads = AtomicUsize::new(0);

@@ -85,7 +85,10 @@ impl Exchange<'_> {
             self.effort.await_answer(self.link, ping).await.map_err(|_| Loss::Unsent)?;
         }
         match (self.link.peer().ok_or(Loss::Unsent)?, op) {
-            (Peer::Memcached, _) => Stock(self).write(op, value).await,
+            (Peer::Memcached, _) if !self.link.side.node.get().lacks_cas => Stock(self).write(op, value).await,
+            (Peer::Memcached, Op::Store(store)) => {
+                self.send(&Op::Store(Store { transparent: None, ..*store }), value).await
+            }
             (Peer::EarlierCistern, Op::Store(store @ Store { transparent: Some(filler), .. })) => {
                 self.fill_at_earlier(Store { transparent: None, ..*store }, filler, value).await
             }
@@ -95,7 +98,7 @@ impl Exchange<'_> {
 
     async fn fetch_token(self, peer: Peer, read: &Op, reader: Reader) -> Result<Reply, Loss> {
         match peer {
-            Peer::Memcached => Stock(self).note_miss(read, reader).await,
+            Peer::Memcached if !self.link.side.node.get().lacks_cas => Stock(self).note_miss(read, reader).await,
             Peer::EarlierCistern if reader.role != Role::Leaves => self.lease_at_earlier(reader).await.map(Reply::from),
             _ => Ok(Status::Miss.into()),
         }

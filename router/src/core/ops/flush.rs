@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use cistern_protocol::{Fault, Status, Ttl};
-use cistern_servermap::timing::WRITE_GRACE;
 use futures::future::join_all;
 
 use super::{Effort, Origin};
@@ -31,7 +30,7 @@ impl Origin<'_> {
             }
             result
         };
-        effort.run(WRITE_GRACE, attempt).await?
+        effort.run(self.engine.write_grace(), attempt).await?
     }
 }
 

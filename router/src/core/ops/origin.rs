@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use cistern_protocol::{Fault, Mode, Op, Request, Status};
 use cistern_servermap::hash::routing_hash;
-use cistern_servermap::timing::{PROMPT, READ_GRACE, WRITE_GRACE};
+use cistern_servermap::timing::{PROMPT, READ_GRACE};
 use futures::future::join_all;
 
 use super::exchange::takes_steps;
@@ -98,7 +98,7 @@ impl<'a> Origin<'a> {
             }
             (self.attempt(effort, routes, key, op, value).await, Some(routes.clone()))
         };
-        match effort.run(if writes { WRITE_GRACE } else { READ_GRACE }, attempt).await {
+        match effort.run(if writes { self.engine.write_grace() } else { READ_GRACE }, attempt).await {
             Ok((reply, Some(routes))) if writes && !matches!(reply.outcome.status, Status::Failed(_)) => {
                 self.make_good(routes, key).await.map_or_else(Reply::from, |()| reply)
             }
@@ -186,6 +186,6 @@ impl<'a> Origin<'a> {
             }
             Ok(())
         };
-        Box::pin(effort.run(WRITE_GRACE, chase)).await?
+        Box::pin(effort.run(self.engine.write_grace(), chase)).await?
     }
 }

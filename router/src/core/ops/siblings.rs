@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use cistern_protocol::{Op, Status};
 use cistern_servermap::hash::routing_hash;
-use cistern_servermap::timing::{SIBLING_TIMEOUT, SIBLING_WAIT, WRITE_GRACE};
+use cistern_servermap::timing::{SIBLING_TIMEOUT, SIBLING_WAIT};
 use futures::future::join_all;
 use tokio::sync::Notify;
 
@@ -128,7 +128,7 @@ async fn deliver(engine: &Rc<Engine>, home: &str, key: &[u8], done: &[Rc<Slot>],
     if !engine.trusts_map(engine.host.now()) {
         spool();
     }
-    if effort.run(WRITE_GRACE, attempt).await.is_err() {
+    if effort.run(engine.write_grace(), attempt).await.is_err() {
         spool();
     }
 }

@@ -11,7 +11,6 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use cistern_protocol::Fault;
-use cistern_servermap::timing::WRITE_GRACE;
 use tracing::warn;
 
 use super::engine::Engine;
@@ -101,7 +100,7 @@ pub async fn secured(engine: &Engine, slot: &Slot, ticket: u64, settled: bool, d
             && board.ledger.is_recorded(&slot.id, engine.world().generation)
             && (!settled || slot.outage.get().is_none_or(|outage| outage.settled))
     };
-    let limit = (board.trust.etcd.end() + WRITE_GRACE).min(deadline);
+    let limit = (board.trust.etcd.end() + engine.write_grace()).min(deadline);
     match engine.wait_until(limit, || slot.spool.borrow().is_paid(ticket) || recorded()).await {
         true => Ok(()),
         false if slot.is_relayed() => Err(Fault::CutOff),

@@ -95,7 +95,7 @@ impl<'a> Shelf<'a> {
     /// Counts one more record against the link's allowance, if that has room.
     pub fn may_add(&self) -> bool {
         let (engine, side) = (self.node.effort.engine, &self.node.link.side);
-        let allowance = (side.node_bytes.get() / SHARE / BYTES / engine.board.settings.threads as u64).max(1);
+        let allowance = (side.node.get().bytes / SHARE / BYTES / engine.board.settings.threads as u64).max(1);
         let (now, life) = (engine.host.now(), std::time::Duration::from_secs(TTL.0.into()));
         let booked = side.booked_until.get().max(now) + life.div_f64(allowance as f64);
         let has_room = booked <= now + life;
