@@ -118,9 +118,9 @@ soak: build ## Run the history checker through 270 faults. ROUNDS and SEED vary 
 	  CISTERN_SOAK_ROUNDS=$(ROUNDS) CISTERN_SOAK_SEED=$(or $(SEED),$$RANDOM) \
 	  cargo test $(WORKSPACE) --test router no_old_value_returns -- --show-output
 
-clients: $(if $(BINARIES),,build) ## Run Django's and client libraries' own tests against memcached and the router. ONLY=name picks some
+clients: build ## Run Django's and client libraries' own tests against memcached and the router. ONLY=name picks some
 	scripts/need client-suites memcached
-	$(CISTERN_CACHE)/client-suites/venv/bin/python scripts/clients $(or $(BINARIES),$(BUILT)/debug) \
+	$(CISTERN_CACHE)/client-suites/venv/bin/python scripts/clients $(BUILT)/debug \
 	  $(CISTERN_CACHE)/client-suites --only='$(ONLY)'
 
 mysql: build ## Run the invalidator against MySQL, from Debian's unstable release

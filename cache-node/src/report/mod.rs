@@ -11,7 +11,7 @@ use cistern_protocol::link::Probe;
 use crate::node::Node;
 use crate::store::Time;
 pub use admin::routes;
-pub use prefixes::{Prefixes, is_word};
+pub use prefixes::Prefixes;
 pub use sample::Sampler;
 pub use stats::stats;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use cistern_protocol::{Op, Outcome, Request, Style, TextReply, write_number};
+use cistern_protocol::{Op, Outcome, Request, Style, TextReply, is_word, write_number};
 use parking_lot::Mutex;
 
 /// Clients choose the prefixes. This many of the longest take under 4 MiB.
@@ -87,9 +87,4 @@ impl Prefixes {
         out.extend_from_slice(b"END\r\n");
         None
     }
-}
-
-/// Whether a key can stand in a line of text. One that came in base64 or over the binary protocol may not.
-pub fn is_word(key: &[u8]) -> bool {
-    !key.iter().any(|byte| matches!(byte, b' ' | b'\r' | b'\n' | 0))
 }

@@ -3,12 +3,11 @@
 use std::io::Write;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use cistern_protocol::{DumpFormat, Outcome, write_number};
+use cistern_protocol::{DumpFormat, Outcome, is_word, write_number};
 use cistern_servermap::hash::{jump, slot_in};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use crate::node::Node;
-use crate::report::is_word;
 use crate::store::{Cursor, Time};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');

@@ -15,7 +15,9 @@ use tokio::sync::watch;
 pub struct Routers {
     addresses: Vec<(String, SocketAddr)>,
     waiting: Vec<TcpListener>,
-    running: Vec<(Standalone, watch::Receiver<Live>, Router)>,
+    /// The maps and outages of all of them.
+    shared: Standalone,
+    running: Vec<(watch::Receiver<Live>, Router)>,
 }
 
 impl Routers {
@@ -28,7 +30,8 @@ impl Routers {
         }
         let addresses =
             clusters.iter().zip(&waiting).map(|(name, listener)| Ok((name.clone(), listener.local_addr()?)));
-        Ok(Self { addresses: addresses.collect::<Result<_>>()?, waiting, running: Vec::new() })
+        let shared = Standalone::new(ServerMap::default());
+        Ok(Self { addresses: addresses.collect::<Result<_>>()?, waiting, shared, running: Vec::new() })
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = (&str, SocketAddr)> {
@@ -36,31 +39,30 @@ impl Routers {
     }
 
     pub fn start(&mut self, resources: &Resources, map: &ServerMap) -> Result<()> {
-        let shared = Standalone::new(map.clone());
+        self.publish(map);
         for ((name, _), socket) in self.addresses.iter().zip(self.waiting.drain(..)) {
             let arguments = resources.cluster(name).into_iter().flat_map(router_tuning_arguments);
             let tuning = Tuning::try_parse_from(["cistern-router".to_owned()].into_iter().chain(arguments))?;
-            let source = shared.sibling();
+            let source = self.shared.sibling();
             let live = source.live();
             let router = Router::start(
                 tuning,
                 vec![Listener { socket, cluster: name.clone(), guests: false }],
-                Source::Standalone(source.clone()),
+                Source::Standalone(source),
             )?;
-            self.running.push((source, live, router));
+            self.running.push((live, router));
         }
         Ok(())
     }
 
     pub fn publish(&self, map: &ServerMap) {
-        // They all share one map.
-        self.running.iter().take(1).for_each(|(source, ..)| source.publish(map.clone()));
+        self.shared.publish(map.clone());
     }
 
     /// What the routers would have written to etcd.
     pub fn live(&self) -> Live {
         let mut all = Live::default();
-        for live in self.running.iter().map(|(_, live, _)| live.borrow().clone()) {
+        for live in self.running.iter().map(|(live, _)| live.borrow().clone()) {
             all.routers.extend(live.routers);
             all.outages.extend(live.outages);
             live.debts.into_iter().for_each(|(slot, debtors)| all.debts.entry(slot).or_default().extend(debtors));

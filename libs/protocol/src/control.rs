@@ -85,3 +85,15 @@ impl Stamp {
     /// The epoch of requests that are right under every map.
     pub const ANY_MAP: u64 = u64::MAX;
 }
+
+/// Reads the words after `stats cachedump`: a slab class, and the most keys, or 0 for all. The errors are memcached's.
+pub fn cachedump_arguments<'a>(mut words: impl Iterator<Item = &'a [u8]>) -> Result<(u32, u32), &'static str> {
+    let number = |word| str::from_utf8(word).ok()?.parse::<u32>().ok();
+    let (class, limit) = words.next().zip(words.next()).ok_or("CLIENT_ERROR bad command line\r\n")?;
+    number(class).zip(number(limit)).ok_or("CLIENT_ERROR bad command line format\r\n")
+}
+
+/// Whether a key can stand in a line of text. One that came in base64 or over the binary protocol may not.
+pub fn is_word(key: &[u8]) -> bool {
+    !key.iter().any(|byte| matches!(byte, b' ' | b'\r' | b'\n' | 0))
+}

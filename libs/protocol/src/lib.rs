@@ -19,7 +19,7 @@ mod request;
 mod transparent;
 mod ttl;
 
-pub use control::{Control, DumpFormat, Hello, Stamp};
+pub use control::{Control, DumpFormat, Hello, Stamp, cachedump_arguments, is_word};
 pub use decode::Decoder;
 pub use number::{parse_counter, write as write_number};
 pub use op::{Count, Delete, Fields, Get, Mode, Op, Step, Store, Timing, View};

@@ -82,8 +82,7 @@ pub fn dropping(resources: &Resources, pool: &Pool, observed: &Observed) -> Vec<
     let (copies, slots) = (pool.spec.copies(), count(Membership::Leaving));
     let mut chores = Vec::new();
     if slots > count(Membership::Joining) {
-        let is_literal = resources.region_of(pool).is_some_and(|region| resources.has_literal_keys(region));
-        let hashing = if is_literal { " literal" } else { "" };
+        let hashing = if resources.pool_has_literal_keys(pool) { " literal" } else { "" };
         let retain = |slot: &Slot| {
             chore(slot, &format!("cistern retain {} {}{hashing}", slot.number / copies, slots / copies), occasion)
         };

@@ -167,7 +167,7 @@ fn pool_entry(resources: &Resources, pool: &crds::Pool, both_sides: bool) -> Opt
             .map(|replication| Replication { copies: replication.copies, strategy: strategy(replication.strategy) }),
         lease_wait_ms: spec.transparent_leases.then(|| spec.lease_wait.duration().as_millis() as u32),
         last_set_wins: spec.transparent_leases && spec.last_set_wins,
-        literal_keys: resources.region_of(pool).is_some_and(|region| resources.has_literal_keys(region)),
+        literal_keys: resources.pool_has_literal_keys(pool),
         item_limit: spec.max_item_size.bytes() as u32,
         layout,
         change,

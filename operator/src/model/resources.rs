@@ -74,6 +74,10 @@ impl Resources {
         }
     }
 
+    pub fn pool_has_literal_keys(&self, pool: &Pool) -> bool {
+        self.region_of(pool).is_some_and(|region| self.has_literal_keys(region))
+    }
+
     pub fn region_of<'a>(&'a self, pool: &'a Pool) -> Option<&'a str> {
         pool.spec.region.as_deref().or_else(|| Some(&self.cluster(pool.spec.cluster.as_deref()?)?.spec.region))
     }

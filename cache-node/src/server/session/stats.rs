@@ -1,7 +1,7 @@
 //! `stats`. Two of its groups list keys, and take several turns.
 
-use cistern_protocol::Style;
 use cistern_protocol::encode::Stats;
+use cistern_protocol::{Style, cachedump_arguments};
 
 use super::Session;
 use crate::node::Node;
@@ -23,7 +23,7 @@ impl Session {
             b"detail" if is_binary && may_list => return binary_detail(node, words.next(), Stats::new(out, style)),
             b"detail" if !is_binary && may_list => self.detail(node, words.next()),
             b"detail" if !is_binary => "CLIENT_ERROR stats detail not allowed\r\n",
-            b"cachedump" if !is_binary && may_list => self.cachedump(words.next().zip(words.next())),
+            b"cachedump" if !is_binary && may_list => self.cachedump(words),
             b"cachedump" if !is_binary => "CLIENT_ERROR stats cachedump not allowed\r\n",
             _ => return report::stats(node, group, Stats::new(out, style), now),
         };
@@ -44,13 +44,11 @@ impl Session {
         }
     }
 
-    fn cachedump(&mut self, arguments: Option<(&[u8], &[u8])>) -> &'static str {
-        let Some((class, limit)) = arguments else { return "CLIENT_ERROR bad command line\r\n" };
-        let number = |word| str::from_utf8(word).ok()?.parse::<u32>().ok();
-        match number(class).zip(number(limit)) {
-            None => "CLIENT_ERROR bad command line format\r\n",
-            Some((class, _)) if class > LAST_CLASS => "CLIENT_ERROR Illegal slab id\r\n",
-            Some((class, limit)) => {
+    fn cachedump<'a>(&mut self, words: impl Iterator<Item = &'a [u8]>) -> &'static str {
+        match cachedump_arguments(words) {
+            Err(line) => line,
+            Ok((class, _)) if class > LAST_CLASS => "CLIENT_ERROR Illegal slab id\r\n",
+            Ok((class, limit)) => {
                 self.walk = Some(Box::new(Walk::cachedump(class as u8, limit)));
                 ""
             }

@@ -4,7 +4,7 @@ use cistern_protocol::{Filler, Mode, Outcome, Reader, Status, Store, Turn};
 use cistern_servermap::hash::routing_hash;
 
 use crate::store::geometry::PAGE;
-use crate::store::item::{Item, Kind};
+use crate::store::item::Item;
 use crate::store::misses::{Event, Since};
 use crate::store::shard::{Key, Shard};
 
@@ -68,14 +68,14 @@ impl Shard {
         // may stay: a fill, or a lease. After a miss elsewhere, there is no telling what is later.
         let is_cycle = !filler.last_set_wins && self.misses.is_in_cycle(key.hash);
         let is_later = |item: &Item| since != Since::Elsewhere && (item.header.filled() || is_cycle);
-        match old {
-            Some(item) if item.header.kind() == Kind::Live && is_later(&item) => {}
-            Some(item) if item.header.kind() == Kind::Live => {
+        match super::live(old) {
+            Some(item) if is_later(&item) => {}
+            Some(item) => {
                 self.bury(item);
                 self.misses.note(key.hash, Event::Removal, self.now);
             }
-            _ if since == Since::Elsewhere => self.void_lease(old),
-            _ => {}
+            None if since == Since::Elsewhere => self.void_lease(old),
+            None => {}
         }
         Err(Outcome { cas: self.next_cas(store.new_cas), size: value.len() as u32, ..Status::Done.into() })
     }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cistern_protocol::link::{self, Peer};
-use cistern_protocol::{Fields, Get, Op, Status, View};
+use cistern_protocol::{Fields, Get, Op, Status, View, is_word};
 use cistern_servermap::hash::routing_hash;
 use cistern_servermap::timing::{READ_GRACE, TICK};
 use futures::future::join_all;
@@ -273,7 +273,7 @@ impl<'a> Dump<'a> {
         let mailbox = Mailbox::new(&engine.budget, questions.len());
         for (at, (index, slot, is_own)) in (0..).zip(&questions) {
             let fields = if *is_own { Fields::SIZE } else { Fields::NONE };
-            let peek = Op::Get(Get { view: View::Plain, fields, peek: true, ..Get::default() });
+            let peek = Op::Get(Get::peek(fields));
             if let Some(link) = slot.serving() {
                 mailbox.expect(at, true);
                 link.send(engine.open_terms(), Command::Op(&batch[*index].0.key, &peek, &[]), &mailbox, at);
@@ -338,7 +338,7 @@ fn escape_prefixes(routes: &Routes, cluster: &str, batch: &mut [Found]) {
     let Some(home) = routes.cluster_named(cluster) else { return };
     let region = &routes.map.clusters[home].region;
     for (entry, line) in batch {
-        if routes.without_prefix(Some(home), &entry.key).len() < entry.key.len() {
+        if routes.has_prefix(home, &entry.key) {
             entry.key.splice(..0, format!("/{region}/{cluster}/").into_bytes());
             if let Some(rest) = line.strip_prefix(b"key=") {
                 *line = [format!("key=%2F{region}%2F{cluster}%2F").as_bytes(), rest].concat();
@@ -355,7 +355,7 @@ fn write(out: &mut Vec<u8>, form: Form, (entry, line): &Found, size: u32) -> boo
             let get = Op::Get(Get { view: View::Meta, ..Get::default() });
             return link::write_request(out, Peer::Cistern, &entry.key, &get, &[]).is_ok();
         }
-        Form::Items if entry.key.iter().any(|byte| matches!(byte, b' ' | b'\r' | b'\n' | 0)) => return false,
+        Form::Items if !is_word(&entry.key) => return false,
         Form::Items => {
             out.extend_from_slice(b"ITEM ");
             out.extend_from_slice(&entry.key);

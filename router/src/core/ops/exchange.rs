@@ -7,7 +7,8 @@ use cistern_protocol::link::Peer;
 use cistern_protocol::{Delete, Fields, Filler, Get, Mode, Op, Outcome, Reader, Role, Status, Store, Turn, View};
 
 use super::Effort;
-use super::stock::{Stock, needs_steps};
+use super::kinds::is_conditional;
+use super::stock::Stock;
 use crate::core::route::Routes;
 use crate::link::{Command, Link, Loss, Reply};
 
@@ -29,7 +30,8 @@ pub fn takes_steps(routes: &Routes, link: &Link, op: &Op) -> bool {
         && match op {
             Op::Get(get) => get.transparent.is_some_and(|reader| reader.role == Role::Polls),
             Op::Store(Store { transparent: Some(_), .. }) => true,
-            _ => link.target.identity.is_none() && needs_steps(op),
+            // On a stock memcached, the link does all that is needed for a write that cannot fail.
+            _ => link.target.identity.is_none() && is_conditional(op),
         }
 }
 
@@ -44,6 +46,10 @@ pub fn lacks_token(op: &Op, outcome: &Outcome) -> bool {
 /// The answer to a set that was dropped. No item has its CAS value.
 pub(super) fn as_if_stored(value: &[u8]) -> Reply {
     Outcome { cas: 1 << 62, size: value.len() as u32, ..Status::Done.into() }.into()
+}
+
+pub(super) fn remove(cas: u64) -> Op {
+    Op::Delete(Delete { compare: Some(cas), ..Delete::default() })
 }
 
 impl Exchange<'_> {
@@ -142,7 +148,6 @@ impl Exchange<'_> {
             self.send(&Op::Store(Store { compare: Some(found.cas), ..store }), value).await?;
             return Ok(false);
         }
-        let remove = Op::Delete(Delete { compare: Some(found.cas), ..Delete::default() });
-        Ok(found.is_hit() && self.ask(&remove, &[]).await?.outcome.status == Status::Done)
+        Ok(found.is_hit() && self.ask(&remove(found.cas), &[]).await?.outcome.status == Status::Done)
     }
 }

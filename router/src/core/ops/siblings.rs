@@ -47,7 +47,7 @@ impl Origin<'_> {
             && (status == Status::Done || (status == Status::Miss && delete.compare.is_none()))
             && let Some(home) =
                 routes.cluster_named(self.cluster).filter(|home| !routes.clusters[*home].siblings.is_empty())
-            && routes.without_prefix(Some(home), key).len() == key.len()
+            && !routes.has_prefix(home, key)
             && !testing::has(Flaw::LocalDeletes)
         {
             self.spread_delete(routes, home, key, op);

@@ -37,6 +37,11 @@ impl Routes {
         self.map.split_prefix(key).filter(|_| home.is_none_or(|home| !self.map.clusters[home].literal_keys))
     }
 
+    #[inline]
+    pub fn has_prefix(&self, home: usize, key: &[u8]) -> bool {
+        self.split(Some(home), key).is_some()
+    }
+
     /// The key that is stored.
     #[inline]
     pub fn without_prefix<'k>(&self, home: Option<usize>, key: &'k [u8]) -> &'k [u8] {

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use cistern_protocol::encode::{self, Stats};
-use cistern_protocol::{Control, DumpFormat, Style};
+use cistern_protocol::{Control, DumpFormat, Style, cachedump_arguments};
 use futures::future::{Either, select};
 
 use super::{Connection, Ending, Visitor};
@@ -121,11 +121,8 @@ async fn unless_draining<T>(engine: &Engine, work: impl Future<Output = T>) -> O
     }
 }
 
-/// From the words after `stats cachedump`: a slab class, and the most keys, or 0 for all. The errors are memcached's.
-fn cachedump<'a>(mut words: impl Iterator<Item = &'a [u8]>) -> Result<Order, &'static str> {
-    let number = |word| str::from_utf8(word).ok()?.parse::<u32>().ok();
-    let (class, limit) = words.next().zip(words.next()).ok_or("CLIENT_ERROR bad command line\r\n")?;
-    let (class, limit) = number(class).zip(number(limit)).ok_or("CLIENT_ERROR bad command line format\r\n")?;
+fn cachedump<'a>(words: impl Iterator<Item = &'a [u8]>) -> Result<Order, &'static str> {
+    let (class, limit) = cachedump_arguments(words)?;
     let classes = 1u128.checked_shl(class).ok_or("CLIENT_ERROR Illegal slab id\r\n")?;
     Ok(Order { form: Form::Items, classes, limit: if limit == 0 { u64::MAX } else { limit.into() } })
 }

@@ -13,25 +13,11 @@ use cistern_protocol::{
 };
 
 use self::record::{ROUNDS, Record, Shelf};
-use super::exchange::{Exchange, as_if_stored};
+use super::exchange::{Exchange, as_if_stored, remove};
 use crate::link::{Loss, Reply, count_key, shared_key, side_key};
 
 /// A staged fill lands within a few round trips, unless its router dies.
 const STAGED_TTL: Ttl = Ttl(3);
-
-fn remove(cas: u64) -> Op {
-    Op::Delete(Delete { compare: Some(cas), ..Delete::default() })
-}
-
-/// Whether an op needs more than the link does for it. A link removes the record before a write that cannot fail.
-pub fn needs_steps(op: &Op) -> bool {
-    match op {
-        Op::Store(store) => store.transparent.is_some() || store.mode != Mode::Set || store.compare.is_some(),
-        Op::Delete(delete) => delete.compare.is_some(),
-        Op::Count(_) => true,
-        Op::Get(_) | Op::Inspect | Op::Oversized { .. } => false,
-    }
-}
 
 pub(super) struct Stock<'a>(pub Exchange<'a>);
 
