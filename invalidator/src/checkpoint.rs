@@ -132,9 +132,7 @@ impl Etcd {
     async fn take_mirror(&mut self) -> Result<Mirror> {
         match self.mirror.take() {
             Some(mirror) => Ok(mirror),
-            None => async { Mirror::open(self.connector.connect().await?, &self.namespace).await }
-                .await
-                .context("cannot reach etcd"),
+            None => self.connector.open(&self.namespace).await.context("cannot reach etcd"),
         }
     }
 

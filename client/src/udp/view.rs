@@ -77,7 +77,7 @@ async fn watch(
     udp: &Udp,
     view: &Mutex<Option<View>>,
 ) -> Result<std::convert::Infallible, Error> {
-    let mut mirror = Mirror::open(connector.connect().await?, &udp.namespace).await?;
+    let mut mirror = connector.open(&udp.namespace).await?;
     loop {
         let asked = Instant::now();
         mirror.confirm().await?;

@@ -30,9 +30,10 @@ pub const CONFIRM_INTERVAL: Duration = ms(200);
 pub const TRUST: Duration = ms(900);
 /// A router that has not acknowledged an outage or a map in this time has stopped trusting its own view.
 pub const SETTLE: Duration = ms(1000);
-/// A router leaves a member of etcd that takes longer than this to confirm or to renew a lease.
+/// A router leaves a member of etcd that takes longer than this to confirm. It replaces a lease whose renewal does.
 pub const CONFIRM_TIMEOUT: Duration = ms(700);
-/// A router that needs etcd connects to a second member once the first has been silent for this long.
+/// A program that is connecting to etcd, or a router that needs it, tries a second member once the first has been silent
+/// for this long.
 pub const SPARE_AFTER: Duration = ms(250);
 /// Any program leaves a member of etcd that takes longer than this over a call.
 pub const ETCD_TIMEOUT: Duration = ms(1500);
@@ -143,7 +144,7 @@ const _: () = {
     assert!(drifted(LEASE_TRUST) < LEASE_TTL.as_millis(), "a router must doubt its lease before etcd ends it");
     assert!(
         sum(&[RENEW_INTERVAL, CONFIRM_TIMEOUT, ETCD_TIMEOUT]) < LEASE_TRUST.as_millis(),
-        "a lease must outlast a silent member of etcd"
+        "a lease must outlast a silent member of etcd, and a renewal that is never answered"
     );
     assert!(drifted(LEASE_TTL) < RECOVERY.as_millis(), "a dead router's debts must be settled within the promise");
     assert!(LEASE_TTL.as_millis() <= ROUTERS_ROLL_CALL.as_millis(), "a wipe must not cut a lease short");

@@ -117,7 +117,7 @@ impl Follower {
     }
 
     async fn session(&self, connector: &mut Connector) -> Result<(), Error> {
-        let mut mirror = Mirror::open(connector.connect().await?, &self.namespace).await?;
+        let mut mirror = connector.open(&self.namespace).await?;
         if self.config.etcd_manage_users && self.mandate.holds() {
             users::add(&mut mirror.client(), &self.namespace, &self.credentials).await?;
         }

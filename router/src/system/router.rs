@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use cistern_process::admin::Observable;
 use cistern_process::metrics::Family;
-use cistern_servermap::etcd::{self, Connector, Mirror};
+use cistern_servermap::etcd::{self, Connector};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::LocalSet;
 use tokio::time::{sleep, timeout};
@@ -146,8 +146,7 @@ async fn control(board: Arc<Board>, machine: Machine, source: Source) {
         Source::Standalone(standalone) => standalone.run(&board, &host).await,
         Source::Etcd { options, namespace, name } => {
             let mut connector = Connector::new(options);
-            core::follow(&board, &host, name, async || Mirror::open(connector.connect().await?, &namespace).await)
-                .await;
+            core::follow(&board, &host, name, async || connector.open(&namespace).await).await;
         }
     }
 }

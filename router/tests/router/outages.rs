@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use cistern_harness::eventually;
+use cistern_harness::{Server, eventually, free_address};
 use cistern_servermap::Live;
+use cistern_servermap::timing::LEASE_TTL;
 
 use crate::debts::in_debt;
 use crate::rig::{PATIENT, Relay, Router, Rule, Site, expect, hits, http_get, key_on, set_all, store};
@@ -53,6 +54,40 @@ fn a_router_leaves_an_etcd_member_that_falls_silent() {
         eventually("it has the map", || (router.client().stat("map_epoch") == site.map.epoch).then_some(()));
         member.heal();
     }
+}
+
+/// A leader and a follower of etcd, and the relay through which the follower reaches the leader.
+fn two_members() -> (Server, Server, Relay) {
+    let (first, second) = (free_address(), free_address());
+    let relay = Relay::to(first);
+    let all = format!("--initial-cluster=leader=http://{},follower=http://{second}", relay.address);
+    let member = |name: &str, listens, advertises, election: &[&str]| {
+        let own = [
+            format!("--name={name}"),
+            format!("--listen-peer-urls=http://{listens}"),
+            format!("--initial-advertise-peer-urls=http://{advertises}"),
+        ];
+        Server::etcd(&[&own.each_ref().map(String::as_str)[..], &[&all], election].concat())
+    };
+    let leader = member("leader", first, relay.address, &["--election-timeout=2000"]);
+    let never_stands = ["--election-timeout=30000", "--initial-election-tick-advance=false"];
+    (leader, member("follower", second, second, &never_stands), relay)
+}
+
+#[test]
+fn a_member_of_etcd_that_holds_every_renewal_costs_no_write_and_no_presence() {
+    let (mut site, (_leader, follower, forwarding)) = (Site::with_gutter(3), two_members());
+    forwarding.set(None, Rule::HoldAt("/leases"));
+    site.move_to(follower);
+    let [router] = site.routers();
+    let (mut client, key, began) = (router.client(), key_on("k", 0, 3), Instant::now());
+    site.link(&router, "main/0", Rule::Cut);
+    while began.elapsed() < LEASE_TTL + Duration::from_secs(1) {
+        assert_eq!(client.ask(&format!("delete {key}")), "NOT_FOUND");
+        assert_eq!(site.live().routers.len(), 1);
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    assert!(forwarding.held() > 0);
 }
 
 #[test]

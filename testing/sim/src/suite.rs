@@ -41,11 +41,12 @@ const FLAWS: [(Flaw, &str); 18] = [
 ];
 
 /// The branches that a run with storms, of at least the fixed seeds' number, must reach.
-const RARE: [&str; 27] = [
+const RARE: [&str; 28] = [
     "a bulk copy starts again, since a new owner may have been emptied",
     "a bulk copy tries a batch again",
     "a copy is overtaken",
     "a delete does not wait for a slow sibling",
+    "a lease whose renewal is held up is replaced",
     "a node is too slow",
     "a node refuses a late request",
     "a node refuses an old map",

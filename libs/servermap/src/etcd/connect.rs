@@ -1,11 +1,13 @@
-//! Connects to one member at a time. A client that balanced over all of them would send every third call to a
-//! frozen one.
+//! Each client has one member. A client that balanced over all of them would send every third call to a frozen one.
 
 use std::path::{Path, PathBuf};
 
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 
-use super::{Error, names, timed};
+use super::{Error, Mirror, names, timed};
+use crate::timing::SPARE_AFTER;
 
 /// How to reach etcd. The files are read at each connection, so rotated ones need no restart.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -38,6 +40,7 @@ fn check_url(url: &str) -> Result<String, String> {
     }
 }
 
+#[derive(Clone)]
 pub struct Connector {
     options: Options,
     next: usize,
@@ -47,6 +50,30 @@ impl Connector {
     pub fn new(options: Options) -> Self {
         let count = options.endpoints.len();
         Self { options, next: fastrand::usize(..count.max(1)) }
+    }
+
+    /// Follows a namespace at the next member in turn. If that is silent for [`SPARE_AFTER`] or fails, the one after it
+    /// is tried too, and so on, once round. The first to answer is kept.
+    pub async fn open(&mut self, namespace: &str) -> Result<Mirror, Error> {
+        let (count, mut attempts) = (self.options.endpoints.len(), JoinSet::new());
+        let (mut tried, mut failure) = (0, Error::Timeout);
+        loop {
+            if tried < count {
+                let (mut own, namespace) = (Self { next: self.next + tried, ..self.clone() }, namespace.to_owned());
+                attempts.spawn(async move { Ok((Mirror::open(own.connect().await?, &namespace).await?, own.next)) });
+                tried += 1;
+            }
+            match timeout(SPARE_AFTER, attempts.join_next()).await {
+                Ok(Some(Ok(Ok((mirror, member))))) => {
+                    self.next = member;
+                    return Ok(mirror);
+                }
+                Ok(Some(Ok(Err(error)))) => failure = error,
+                Ok(Some(Err(panic))) => std::panic::resume_unwind(panic.into_panic()),
+                Ok(None) => return Err(failure),
+                Err(_silent) => {}
+            }
+        }
     }
 
     /// A client for the next member in turn.

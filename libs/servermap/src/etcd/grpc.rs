@@ -3,22 +3,27 @@
 use std::time::Duration;
 
 use etcd_client::{
-    Client, Compare, CompareOp, DeleteOptions, GetOptions, KeyValue, LeaseKeepAliveStream, LeaseKeeper, PutOptions,
-    ResponseHeader, Txn, TxnOp, WatchOptions, WatchStream,
+    Client, Compare, CompareOp, DeleteOptions, GetOptions, KeyValue, LeaseClient, LeaseKeepAliveStream, LeaseKeeper,
+    PutOptions, ResponseHeader, Txn, TxnOp, WatchOptions, WatchStream,
 };
+use tokio::task::JoinSet;
 
 use super::member::{Check, Entry, Member, Transaction, Update, Write};
 use super::{Error, get, transact};
 
+type KeepAlive = (LeaseKeeper, LeaseKeepAliveStream);
+
 pub struct Grpc {
     pub(super) client: Client,
     watch: Option<WatchStream>,
-    keep_alive: Option<(LeaseKeeper, LeaseKeepAliveStream)>,
+    keep_alive: Option<KeepAlive>,
+    /// At most one task, which has the stream until its renewal is answered.
+    renewal: JoinSet<Result<KeepAlive, Error>>,
 }
 
 impl From<Client> for Grpc {
     fn from(client: Client) -> Self {
-        Self { client, watch: None, keep_alive: None }
+        Self { client, watch: None, keep_alive: None, renewal: JoinSet::new() }
     }
 }
 
@@ -48,6 +53,14 @@ fn txn(Transaction { when, then, otherwise }: Transaction) -> Txn {
     Txn::new().when(Vec::from_iter(when.into_iter().map(check))).and_then(writes(then)).or_else(writes(otherwise))
 }
 
+/// Opening a stream is itself a renewal.
+async fn renew(mut client: LeaseClient, lease: i64, stream: Option<KeepAlive>) -> Result<KeepAlive, Error> {
+    let Some((mut keeper, mut answers)) = stream else { return Ok(client.keep_alive(lease).await?) };
+    keeper.keep_alive().await?;
+    answers.message().await?.filter(|answer| answer.ttl() > 0).ok_or(Error::LeaseExpired)?;
+    Ok((keeper, answers))
+}
+
 impl Member for Grpc {
     type Sleep = tokio::time::Sleep;
 
@@ -65,7 +78,14 @@ impl Member for Grpc {
     }
 
     async fn next(&mut self) -> Result<Update, Error> {
-        let message = self.watch.as_mut().ok_or(Error::WatchEnded)?.message().await?;
+        let watch = self.watch.as_mut().ok_or(Error::WatchEnded)?;
+        let message = tokio::select! {
+            message = watch.message() => message?,
+            Some(renewal) = self.renewal.join_next() => {
+                self.keep_alive = Some(renewal.map_err(|_| Error::LeaseExpired)??);
+                return Ok(Update::Renewed);
+            }
+        };
         let response = message.filter(|response| !response.canceled()).ok_or(Error::WatchEnded)?;
         Ok(if response.events().is_empty() && !response.created() {
             Update::Progress(revision_of(response.header()))
@@ -88,16 +108,13 @@ impl Member for Grpc {
     }
 
     async fn grant(&mut self, ttl: Duration) -> Result<i64, Error> {
-        let lease = self.client.lease_grant(ttl.as_secs() as i64, None).await?.id();
-        self.keep_alive = Some(self.client.lease_keep_alive(lease).await?);
-        Ok(lease)
+        Ok(self.client.lease_grant(ttl.as_secs() as i64, None).await?.id())
     }
 
-    async fn renew(&mut self, lease: i64) -> Result<(), Error> {
-        let kept = self.keep_alive.as_mut().filter(|(keeper, _)| keeper.id() == lease);
-        let (keeper, answers) = kept.ok_or(Error::LeaseExpired)?;
-        keeper.keep_alive().await?;
-        answers.message().await?.filter(|answer| answer.ttl() > 0).map(drop).ok_or(Error::LeaseExpired)
+    fn request_renewal(&mut self, lease: i64) {
+        let stream = self.keep_alive.take().filter(|(keeper, _)| keeper.id() == lease);
+        self.renewal = JoinSet::new();
+        self.renewal.spawn(renew(self.client.lease_client(), lease, stream));
     }
 
     async fn revoke(&mut self, lease: i64) -> Result<(), Error> {

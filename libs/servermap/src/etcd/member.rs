@@ -19,6 +19,8 @@ pub enum Update {
     Changes(Vec<Entry>),
     /// Every change up to this revision has been sent.
     Progress(i64),
+    /// The answer to [`Member::request_renewal`].
+    Renewed,
 }
 
 #[derive(Clone, Debug)]
@@ -69,8 +71,8 @@ pub trait Member {
 
     fn grant(&mut self, ttl: Duration) -> impl Future<Output = Result<i64, Error>>;
 
-    /// Renews the lease that was last granted here.
-    fn renew(&mut self, lease: i64) -> impl Future<Output = Result<(), Error>>;
+    /// Asks for a renewal, in place of any that is unanswered. `next` gives [`Update::Renewed`], or the error.
+    fn request_renewal(&mut self, lease: i64);
 
     fn revoke(&mut self, lease: i64) -> impl Future<Output = Result<(), Error>>;
 }

@@ -32,6 +32,8 @@ pub struct Mirror<M = Grpc> {
     /// The slots whose nodes the operator cannot reach, and asks the routers about.
     pub doubts: BTreeSet<SlotId>,
     pub live: Live,
+    /// The renewal that was last asked for has been answered.
+    pub renewed: bool,
 }
 
 /// Gives a call until `sleep` ends.
@@ -61,8 +63,8 @@ impl<M: Member> Mirror<M> {
     pub async fn over(mut member: M, namespace: &str) -> Result<Self, Error> {
         let keys = Keys::new(namespace);
         let (snapshot, revision) = before(member.sleep(ETCD_TIMEOUT), member.watch(keys.root())).await?;
-        let (doubts, live) = Default::default();
-        let mut mirror = Self { member, keys, revision, map_revision: 0, map: None, origin: None, doubts, live };
+        let (map, origin, doubts, live, renewed) = Default::default();
+        let mut mirror = Self { member, keys, revision, map_revision: 0, map, origin, doubts, live, renewed };
         snapshot.iter().for_each(|entry| mirror.apply(entry));
         Ok(mirror)
     }
@@ -76,11 +78,12 @@ impl<M: Member> Mirror<M> {
         self.live.outages.values().map(|outage| outage.revision).fold(self.map_revision, i64::max)
     }
 
-    /// Waits for one message from the watch, and applies it. It is safe to cancel.
+    /// Waits for one message from the watch or for a renewal's answer, and applies it. It is safe to cancel.
     pub async fn next(&mut self) -> Result<(), Error> {
         let applied = self.revision;
         match self.member.next().await? {
             Update::Progress(revision) => self.revision = applied.max(revision),
+            Update::Renewed => self.renewed = true,
             Update::Changes(entries) => {
                 for entry in entries.iter().filter(|entry| entry.modified > applied) {
                     self.apply(entry);

@@ -1,4 +1,4 @@
-//! Every write to etcd. Each returns once the mirror shows it.
+//! Every write to etcd. One that changes a record returns once the mirror shows it.
 
 use std::collections::BTreeSet;
 
@@ -59,8 +59,13 @@ impl<M: Member> Mirror<M> {
         before(self.member.sleep(ETCD_TIMEOUT), self.member.grant(LEASE_TTL)).await.map(Lease)
     }
 
-    pub async fn renew(&mut self, lease: &Lease) -> Result<(), Error> {
-        before(self.member.sleep(ETCD_TIMEOUT), self.member.renew(lease.0)).await
+    /// Asks for a renewal, and does not wait: `renewed` turns true with the answer.
+    ///
+    /// A follower of etcd passes a renewal to the leader over a connection of its own, for which it may have to look up
+    /// a name. So when a name server has failed, a member that takes every write can hold a renewal for seconds.
+    pub fn request_renewal(&mut self, lease: &Lease) {
+        self.renewed = false;
+        self.member.request_renewal(lease.0);
     }
 
     /// Ends a lease, and with it the router's presence.

@@ -1,6 +1,6 @@
 //! What depends on etcd's users. The simulation's tests have the rest, since they run on its model too.
 
-use cistern_harness::{Server, eventually};
+use cistern_harness::{Server, eventually, free_address};
 use cistern_servermap::etcd::{Client, Connector, Keys, Mirror, Options};
 use cistern_servermap::{Incarnation, ServerMap, SlotId};
 use etcd_client::Permission;
@@ -66,4 +66,19 @@ async fn a_user_who_may_write_only_live_records_can_keep_debts_but_not_the_map()
     mirror.clear_debt(&slot(0), Incarnation(1)).await.unwrap();
     assert!(mirror.live.outages.is_empty());
     assert!(mirror.publish(&ServerMap::default()).await.unwrap_err().to_string().contains("permission denied"));
+}
+
+#[tokio::test]
+async fn a_mirror_opens_past_members_that_are_silent_or_gone_wherever_it_starts() {
+    let (etcd, silent) = (start_etcd(), std::net::TcpListener::bind(free_address()).unwrap());
+    let [silent_url, gone_url] = [silent.local_addr().unwrap(), free_address()].map(|it| format!("http://{it}"));
+    let open = async |endpoints: &[String]| {
+        Connector::new(Options { endpoints: endpoints.to_vec(), ..Options::default() }).open("n").await.map(drop)
+    };
+    let all = [silent_url, gone_url, etcd.url()];
+    // Each connector starts at a member of its own choice.
+    for _ in 0..12 {
+        open(&all).await.unwrap();
+    }
+    assert!(open(&all[..2]).await.is_err());
 }

@@ -24,6 +24,15 @@ struct Session<'a, M> {
     spare: &'a Spare,
 }
 
+/// The lease that the router's presence is under.
+struct Tenure {
+    lease: Lease,
+    /// When the lease, or its latest renewal, was asked for.
+    asked: Moment,
+    /// That request is a renewal, and has no answer yet.
+    renewing: bool,
+}
+
 /// Runs until the router has stopped. `connect` gives the next member of etcd in turn.
 pub async fn follow<M: Member>(
     board: &Board,
@@ -42,10 +51,10 @@ pub async fn follow<M: Member>(
         let error = {
             let session = Box::pin(async {
                 let mut session = Session { host, mirror: mirror?, spare: &spare };
-                let lease = session.join(&mut digest).await?;
+                let tenure = session.join(&mut digest).await?;
                 info!(incarnation = %board.incarnation, "following etcd");
                 last_error.clear();
-                session.run(&mut digest, lease).await
+                session.run(&mut digest, tenure).await
             });
             let successor = pin!(spare.connect(board, host, &mut connect));
             let (error, mirror) = match select(session, successor).await {
@@ -76,8 +85,8 @@ pub async fn follow<M: Member>(
 impl<M: Member> Session<'_, M> {
     /// Takes a lease and appears in etcd. If etcd has been wiped, puts back every debt that this router knew of: a
     /// living owner takes its own over again, and the operator settles the others.
-    async fn join(&mut self, digest: &mut Digest<'_>) -> Result<Lease, Error> {
-        let (mirror, me) = (&mut self.mirror, digest.board.incarnation);
+    async fn join(&mut self, digest: &mut Digest<'_>) -> Result<Tenure, Error> {
+        let (mirror, me, asked) = (&mut self.mirror, digest.board.incarnation, self.host.now());
         let lease = mirror.grant_lease().await?;
         // Counted before the answer too, since that may be lost and the next attempt find the presence there.
         digest.lapses += u64::from(!mirror.live.routers.contains_key(&me));
@@ -94,22 +103,35 @@ impl<M: Member> Session<'_, M> {
             }
         }
         digest.origin = mirror.origin;
-        Ok(lease)
+        Ok(Tenure { lease, asked, renewing: false })
     }
 
-    async fn run(&mut self, digest: &mut Digest<'_>, lease: Lease) -> Result<(), Error> {
+    /// Renews the lease when that is due, without waiting: a slow renewal must not hold up a debt. One that stays
+    /// unanswered gives way to a new lease, which etcd grants as it takes any write.
+    async fn keep(&mut self, tenure: &mut Tenure, digest: &mut Digest<'_>) -> Result<(), Error> {
+        let now = self.host.now();
+        if tenure.renewing && self.mirror.renewed {
+            tenure.renewing = false;
+        } else if tenure.renewing && now >= tenure.asked + CONFIRM_TIMEOUT {
+            testing::reached("a lease whose renewal is held up is replaced");
+            self.note_call();
+            *tenure = self.join(digest).await?;
+        } else if !tenure.renewing && now >= tenure.asked + RENEW_INTERVAL {
+            self.mirror.request_renewal(&tenure.lease);
+            (tenure.asked, tenure.renewing) = (now, true);
+        }
+        Ok(())
+    }
+
+    async fn run(&mut self, digest: &mut Digest<'_>, mut tenure: Tenure) -> Result<(), Error> {
         let (board, host) = (digest.board, self.host);
-        let (mut confirm_at, mut renew_at) = (Moment::default(), Moment::default());
+        let (mut confirm_at, mut trusted) = (Moment::default(), None);
         // Worlds that some engine has yet to apply, each with the latest outage in it.
         let mut unapplied = VecDeque::new();
         let (mut seen, mut reads) = (0, None);
         loop {
+            self.keep(&mut tenure, digest).await?;
             let now = host.now();
-            if now >= renew_at {
-                self.note_call();
-                host.within(CONFIRM_TIMEOUT, self.mirror.renew(&lease)).await.ok_or(Error::Timeout)??;
-                reads = self.reads(board);
-            }
             if now >= confirm_at {
                 self.note_call();
                 host.within(CONFIRM_TIMEOUT, self.mirror.confirm()).await.ok_or(Error::Timeout)??;
@@ -120,9 +142,9 @@ impl<M: Member> Session<'_, M> {
             }
             let generation = digest.publish(&self.mirror, host.now());
             // Only now, since the ledger has just learned of any debt that was forgiven while the router was away.
-            if now >= renew_at {
-                renew_at = now + RENEW_INTERVAL;
-                self.renew_trust(board, || board.trust.lease.extend_to(now + LEASE_TRUST));
+            if !tenure.renewing && trusted != Some(tenure.asked) {
+                (trusted, reads) = (Some(tenure.asked), self.reads(board));
+                self.renew_trust(board, || board.trust.lease.extend_to(tenure.asked + LEASE_TRUST));
             }
             if now >= confirm_at {
                 confirm_at = now + CONFIRM_INTERVAL;
@@ -147,13 +169,13 @@ impl<M: Member> Session<'_, M> {
                 continue;
             }
             if stopped {
-                return self.mirror.revoke(lease).await;
+                return self.mirror.revoke(tenure.lease).await;
             }
             let (written, now) = (self.mirror.live.routers.get(&board.incarnation), host.now());
             let presence = digest.presence(seen, reads, written, now);
             if written != Some(&presence) {
                 digest.note_written(&presence, now);
-                self.mirror.announce(board.incarnation, &presence, &lease).await?;
+                self.mirror.announce(board.incarnation, &presence, &tenure.lease).await?;
                 continue;
             }
             self.spare.asked.set(None);

@@ -75,8 +75,12 @@ impl Relay {
         self.change(|state| state.rules.clear());
     }
 
+    pub fn held(&self) -> usize {
+        self.switch.state.lock().held
+    }
+
     pub fn await_held(&self, count: usize) {
-        eventually("the relay holds what it should", || (self.switch.state.lock().held == count).then_some(()));
+        eventually("the relay holds what it should", || (self.held() == count).then_some(()));
     }
 
     fn change(&self, change: impl FnOnce(&mut State)) {

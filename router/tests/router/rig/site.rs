@@ -116,6 +116,11 @@ impl Site {
         site
     }
 
+    /// Moves to another etcd. No router may have started.
+    pub fn move_to(&mut self, etcd: Server) {
+        (self.records, self.etcd) = (Records::new(etcd.url()), etcd);
+    }
+
     fn next_program(&mut self, name: &str) -> PathBuf {
         self.started += 1;
         self.earlier

@@ -4,12 +4,15 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::future::{pending, poll_fn};
+use std::pin::pin;
 use std::rc::{Rc, Weak};
+use std::task::Poll;
 use std::time::Duration;
 
 use cistern_servermap::etcd::Error;
 use cistern_servermap::etcd::member::{Entry, Member, Transaction, Update};
-use futures::future::LocalBoxFuture;
+use futures::future::{Either, LocalBoxFuture, select};
 use tokio::sync::{Notify, oneshot};
 
 use super::keyspace::Keyspace;
@@ -33,6 +36,8 @@ pub struct Etcd {
     frozen: Cell<u64>,
     /// What a name lookup, TLS and the password check add to a new session.
     pub handshake: Cell<Duration>,
+    /// Renewals get no answer, as at a follower that cannot look up the leader's name.
+    pub holds_renewals: Cell<bool>,
     /// The processes whose watches are late, and by how much.
     pub lags: RefCell<Vec<(String, Duration)>>,
 }
@@ -45,6 +50,8 @@ struct Watch {
     changed: Notify,
 }
 
+type Renewal = LocalBoxFuture<'static, Result<(), Error>>;
+
 pub struct Session {
     etcd: Rc<Etcd>,
     client: Rc<Process>,
@@ -53,13 +60,26 @@ pub struct Session {
     watch: Option<Rc<Watch>>,
     /// When the first update arrives, once it has been sent.
     arrival: Option<Duration>,
+    renewal: Rc<RefCell<Option<Renewal>>>,
 }
 
 impl Etcd {
     pub fn start(network: &Rc<Network>) -> Rc<Self> {
-        let (data, watches, run, stopped, leaderless, frozen, handshake, lags) = Default::default();
+        let (data, watches, run, stopped, leaderless, frozen, handshake, holds_renewals, lags) = Default::default();
         let (process, network) = (network.sim.process("etcd"), network.clone());
-        let etcd = Rc::new(Self { process, network, data, watches, run, stopped, leaderless, frozen, handshake, lags });
+        let etcd = Rc::new(Self {
+            process,
+            network,
+            data,
+            watches,
+            run,
+            stopped,
+            leaderless,
+            frozen,
+            handshake,
+            holds_renewals,
+            lags,
+        });
         let expiring = etcd.clone();
         etcd.network.sim.spawn(&etcd.process, async move {
             loop {
@@ -72,7 +92,15 @@ impl Etcd {
 
     pub fn session(self: &Rc<Self>, client: &Rc<Process>) -> Session {
         let (run, member) = (self.run.get(), self.frozen.get());
-        Session { etcd: self.clone(), client: client.clone(), run, member, watch: None, arrival: None }
+        Session {
+            etcd: self.clone(),
+            client: client.clone(),
+            run,
+            member,
+            watch: None,
+            arrival: None,
+            renewal: Rc::default(),
+        }
     }
 
     /// Freezes a follower that every client happens to be using. The other members take new sessions.
@@ -147,7 +175,7 @@ impl Session {
     /// Never returns if the session's member is frozen.
     async fn reach_member(&self) {
         if self.member != self.etcd.frozen.get() {
-            std::future::pending::<()>().await;
+            pending::<()>().await;
         }
     }
 
@@ -171,6 +199,27 @@ impl Session {
         };
         network.sim.spawn(&self.etcd.process, async { drop(answer.send(serve.await)) });
         answered.await.map_err(|_| closed())?
+    }
+
+    async fn watched(&mut self) -> Result<Update, Error> {
+        let (watch, network) = (self.watch.as_ref().ok_or(Error::WatchEnded)?, &self.etcd.network);
+        while self.etcd.run.get() == self.run {
+            self.reach_member().await;
+            let (first, now) = (watch.updates.borrow().front().map(|(sent, _)| *sent), network.sim.now());
+            match (first, self.arrival) {
+                (None, _) => watch.changed.notified().await,
+                (Some(_), Some(arrival)) if arrival <= now => {
+                    self.arrival = None;
+                    return Ok(watch.updates.borrow_mut().pop_front().expect("there is an update").1);
+                }
+                (Some(_), Some(arrival)) => network.sim.sleep(arrival - now).await,
+                (Some(sent), None) => match network.latency(&self.etcd.process, &self.client) {
+                    Some(latency) => self.arrival = Some(sent + latency),
+                    None => network.carry(&self.etcd.process, &self.client).await.map_err(|_| closed())?,
+                },
+            }
+        }
+        Err(Error::WatchEnded)
     }
 }
 
@@ -199,24 +248,18 @@ impl Member for Session {
     }
 
     async fn next(&mut self) -> Result<Update, Error> {
-        let (watch, network) = (self.watch.as_ref().ok_or(Error::WatchEnded)?, &self.etcd.network);
-        while self.etcd.run.get() == self.run {
-            self.reach_member().await;
-            let (first, now) = (watch.updates.borrow().front().map(|(sent, _)| *sent), network.sim.now());
-            match (first, self.arrival) {
-                (None, _) => watch.changed.notified().await,
-                (Some(_), Some(arrival)) if arrival <= now => {
-                    self.arrival = None;
-                    return Ok(watch.updates.borrow_mut().pop_front().expect("there is an update").1);
-                }
-                (Some(_), Some(arrival)) => network.sim.sleep(arrival - now).await,
-                (Some(sent), None) => match network.latency(&self.etcd.process, &self.client) {
-                    Some(latency) => self.arrival = Some(sent + latency),
-                    None => network.carry(&self.etcd.process, &self.client).await.map_err(|_| closed())?,
-                },
+        // The renewal stays in its place while it is awaited, since this call may be cancelled.
+        let renewal = self.renewal.clone();
+        let renewed = poll_fn(|context| {
+            renewal.borrow_mut().as_mut().map_or(Poll::Pending, |renewal| renewal.as_mut().poll(context))
+        });
+        match select(renewed, pin!(self.watched())).await {
+            Either::Left((result, _)) => {
+                renewal.take();
+                result.map(|()| Update::Renewed)
             }
+            Either::Right((update, _)) => update,
         }
-        Err(Error::WatchEnded)
     }
 
     async fn request_progress(&mut self) -> Result<(), Error> {
@@ -249,14 +292,17 @@ impl Member for Session {
         .await
     }
 
-    async fn renew(&mut self, lease: i64) -> Result<(), Error> {
-        self.call(move |etcd| {
+    fn request_renewal(&mut self, lease: i64) {
+        let stream = Session { run: self.run, member: self.member, ..self.etcd.session(&self.client) };
+        let renew = move |etcd: &Etcd| {
             let (data, now) = (&mut *etcd.data.borrow_mut(), etcd.network.sim.now());
             let (ttl, end) = data.leases.get_mut(&lease).filter(|(_, end)| *end > now).ok_or(Error::LeaseExpired)?;
             *end = now + *ttl;
             Ok(())
-        })
-        .await
+        };
+        self.renewal.replace(Some(Box::pin(async move {
+            if stream.etcd.holds_renewals.get() { pending().await } else { stream.call(renew).await }
+        })));
     }
 
     async fn revoke(&mut self, lease: i64) -> Result<(), Error> {

@@ -275,11 +275,16 @@ impl Fault {
         }
         self.site.etcd.freeze_member();
         self.site.etcd.handshake.set(between(20..200));
+        // A name server may have been on the machine too.
+        self.site.etcd.holds_renewals.set(chance(50));
         // The silent member may cost a write one new connection, and not that member's time-out.
         // It also waits briefly for the frozen router to see the outage, or with copies until that must have.
         let settling = if pod.slot.contains("-copies/") { SETTLE } else { OPENING_WAIT };
         self.fails_over_in = Some(TIMEOUT + PEER_WAIT + self.site.etcd.handshake.get() + TICK + settling);
-        self.then(|site| site.etcd.handshake.set(Duration::ZERO));
+        self.then(|site| {
+            site.etcd.handshake.take();
+            site.etcd.holds_renewals.take();
+        });
         "fault: a machine with a router, a node and a member of etcd freezes"
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use cistern_harness::{Server, eventually};
 use cistern_servermap::etcd::member::{Check, Member, Transaction, Update, Write};
-use cistern_servermap::etcd::{Connector, Grpc, Mirror, Options};
+use cistern_servermap::etcd::{Connector, Error, Grpc, Lease, Mirror, Options};
 use cistern_servermap::timing::LEASE_TTL;
 use cistern_servermap::{Incarnation, Live, Presence, ServerMap, SlotId};
 use cistern_sim::model::{Etcd, Network, Session, Sim};
@@ -175,6 +175,14 @@ async fn a_debt_is_forgiven_only_while_its_owner_is_absent(etcd: impl Subject) {
     assert_eq!(mirror.live, Live::default());
 }
 
+async fn renew(mirror: &mut Mirror<impl Member>, lease: &Lease) -> Result<(), Error> {
+    mirror.request_renewal(lease);
+    while !mirror.renewed {
+        mirror.next().await?;
+    }
+    Ok(())
+}
+
 async fn a_presence_lasts_while_its_latest_lease_is_renewed(etcd: impl Subject) {
     let (mut old, mut new, clock) = (etcd.open("n").await, etcd.open("n").await, etcd.connect().await);
     let (router, presence) = (Incarnation(1), Presence::default());
@@ -182,16 +190,16 @@ async fn a_presence_lasts_while_its_latest_lease_is_renewed(etcd: impl Subject) 
     assert!(!old.join(router, &presence, &first).await.unwrap());
     assert!(new.join(router, &presence, &second).await.unwrap());
     for _ in 0..(LEASE_TTL.as_secs() + 1) * 4 {
-        new.renew(&second).await.unwrap();
+        renew(&mut new, &second).await.unwrap();
         clock.sleep(Duration::from_millis(250)).await;
     }
-    assert!(old.renew(&first).await.is_err() && old.announce(router, &presence, &first).await.is_err());
+    assert!(renew(&mut old, &first).await.is_err() && old.announce(router, &presence, &first).await.is_err());
     new.confirm().await.unwrap();
     assert_eq!(new.live.routers.len(), 1);
     while !new.live.routers.is_empty() {
         new.next().await.unwrap();
     }
-    assert!(new.renew(&second).await.is_err());
+    assert!(renew(&mut new, &second).await.is_err());
 }
 
 async fn a_restart_keeps_the_records_and_a_wipe_does_not(mut etcd: impl Subject) {
