@@ -181,7 +181,7 @@ impl Shard {
         let (class, parts) = (draft.class(), draft.parts());
         if let Some(old) = old {
             draft.header.set_heat(old.header.heat());
-            if !old.header.chained() && parts.len() == 0 && self.contents.slabs.class_of(old.at) == class {
+            if self.fits_in_place(&old, &draft) {
                 self.count(&old, -1);
                 let item = draft.write(&mut self.arena, old.at);
                 self.admit(&item);
@@ -205,6 +205,21 @@ impl Shard {
         index.insert(&mut self.arena, slabs, hash, item.at, rehash(self.seed));
         self.admit(&item);
         Ok(item)
+    }
+
+    /// The same, but a write that finds no room leaves `old` as it was.
+    #[inline]
+    pub fn put_or_keep(&mut self, key: Key<'_>, mut old: Option<Item>, draft: Draft<'_>) -> Result<Item, Fault> {
+        if !self.settings.evicts && old.is_some_and(|old| !self.fits_in_place(&old, &draft)) {
+            self.make_room(key.hash, draft.class(), draft.parts().len())?;
+            old = self.find(key);
+        }
+        self.put(key.hash, old, draft)
+    }
+
+    #[inline]
+    fn fits_in_place(&self, old: &Item, draft: &Draft<'_>) -> bool {
+        !old.header.chained() && !draft.header.chained() && self.contents.slabs.class_of(old.at) == draft.class()
     }
 
     /// Rewrites the header of an item whose kind, expiry or lease may have changed.

@@ -95,6 +95,23 @@ fn without_evictions_a_full_cache_refuses_writes_until_there_is_room() {
 }
 
 #[test]
+fn with_no_room_only_a_plain_set_removes_the_old_value() {
+    let node = Server::node(&["-M", "-m", "2"]);
+    // With one digit, the item fills the smallest chunk.
+    let (mut client, key, large) = (node.client(), "c".repeat(43), "w".repeat(3000));
+    assert_eq!([client.set(&key, "9"), client.set("keeps-the-page-in-use", "9")], ["STORED"; 2]);
+    fill(&mut client, "k", 3000, &"v".repeat(1000));
+    let cas = client.ask(&format!("mg {key} c")).replace("HD c", "");
+    let writes = ["append", "prepend", "replace"].map(|command| format!("{command} {key} 0 0 3000\r\n{large}"));
+    for write in writes.into_iter().chain([format!("cas {key} 0 0 3000 {cas}\r\n{large}"), format!("incr {key} 1")]) {
+        assert!(client.ask(&write).starts_with("SERVER_ERROR out of memory"), "{write:.60}");
+        assert_eq!(client.get(&key).as_deref(), Some("9"), "{write:.60}");
+    }
+    assert!(client.set(&key, &large).starts_with("SERVER_ERROR out of memory"));
+    assert_eq!(client.get(&key), None);
+}
+
+#[test]
 fn a_delete_with_no_room_for_its_hold_off_fails_and_still_removes_the_value() {
     let node = Server::node(&["-M", "-m", "2"]);
     let mut client = node.client();

@@ -66,7 +66,7 @@ impl Shard {
         }
         let flags = old.map_or(0, |item| item.flags(&self.arena));
         self.misses.note(key.hash, Event::Write, self.now);
-        self.put(key.hash, found, Draft::new(header, key.bytes, flags, &text[..digits.max(width)]))?;
+        self.put_or_keep(key, found, Draft::new(header, key.bytes, flags, &text[..digits.max(width)]))?;
         self.counters.total_items += u64::from(old.is_none());
         Ok(outcome)
     }

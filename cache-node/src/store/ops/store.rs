@@ -88,7 +88,9 @@ impl Shard {
         // A copy keeps its CAS value, and may be of a plain write.
         draft.header.set_filled(event == Event::Fill && store.new_cas == 0);
         self.misses.note(key.hash, event, self.now);
-        let item = self.put(key.hash, old, draft)?;
+        // As in memcached, a plain set that fails must not leave the value that it was to replace.
+        let is_plain = store.mode == Mode::Set && store.compare.is_none();
+        let item = if is_plain { self.put(key.hash, old, draft) } else { self.put_or_keep(key, old, draft) }?;
         self.counters.total_items += 1;
         Ok(Outcome { cas: item.header.cas, size: item.value_len(&self.arena) as u32, ..Status::Done.into() })
     }
