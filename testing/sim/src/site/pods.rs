@@ -27,6 +27,8 @@ pub struct Pod {
     pub slot: String,
     pub view: RefCell<Arc<PodView>>,
     pub process: RefCell<Rc<Process>>,
+    /// When it was made.
+    pub born: Duration,
     address: String,
     config: Config,
     /// Its clock runs on through a warm restart, as the store's does.
@@ -57,6 +59,7 @@ impl Site {
             slot: slot_id(pool, slot).to_string(),
             view: RefCell::new(Arc::new(view)),
             config: Config::parse_from(["cistern-node".to_owned()].into_iter().chain(sizing_arguments(pool))),
+            born: self.sim.now(),
             clock: process.clone(),
             process: RefCell::new(process),
             node: RefCell::new(None),

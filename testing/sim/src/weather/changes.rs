@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cistern_crds::{Pool, PoolType, Service, Size, WarmupPhase};
+use cistern_crds::{Phase, Pool, PoolType, Service, Size, WarmupPhase};
 use cistern_operator::decide::template_of;
 use cistern_operator::model::{PodState, slots_of};
 use kube::ResourceExt;
@@ -30,6 +30,11 @@ pub fn under_way(site: &Site) -> Option<String> {
     let is_evicted = site.pods.borrow().values().any(|pod| pod.view.borrow().leaves_by.is_some());
     pool.or(is_evicted.then(|| "a pod is terminating".into()))
         .or(away.map(|cluster| format!("cluster {cluster} is {:?}", site.service(cluster).0)))
+}
+
+pub fn is_copying(site: &Site) -> bool {
+    let is_copying = |pool: &Pool| pool.status.iter().flat_map(|it| &it.change).any(|it| it.phase == Phase::Copying);
+    site.resources.borrow().pools.iter().any(is_copying)
 }
 
 impl Weather {

@@ -62,9 +62,7 @@ fn any_condition() -> Condition {
 }
 
 impl Fault {
-    /// Starts a fault at random. Those that take an episode to themselves are left out of a `storm`.
-    pub(super) fn draw(weather: &Weather, (router, pod): (Rc<Router>, Option<Rc<Pod>>), storm: bool) -> Self {
-        let site = &weather.site;
+    fn new(site: &Rc<Site>, pod: Option<&Rc<Pod>>) -> Self {
         let blame = Blame {
             slots: Some(Vec::new()),
             errors: false,
@@ -74,8 +72,28 @@ impl Fault {
             extra_time: Duration::ZERO,
         };
         let (slot, (needs_load, fails_over_in, time, cures, aftermath)) =
-            (pod.as_ref().map(|pod| pod.slot.clone()).unwrap_or_default(), Default::default());
-        let mut fault = Self { site: site.clone(), blame, slot, needs_load, fails_over_in, time, cures, aftermath };
+            (pod.map(|pod| pod.slot.clone()).unwrap_or_default(), Default::default());
+        Self { site: site.clone(), blame, slot, needs_load, fails_over_in, time, cures, aftermath }
+    }
+
+    fn record(&self, kind: &'static str, storm: bool, victims: std::fmt::Arguments<'_>) {
+        let names = ["faults", if storm { "faults in storms" } else { "faults alone" }, kind];
+        names.into_iter().for_each(|name| self.site.journal.count(name));
+        self.site.journal.event(format_args!("{kind}: with {victims}"));
+    }
+
+    /// Crashes a node, which is back with no items before the operator would replace it.
+    pub(super) fn short_crash(site: &Rc<Site>, pod: &Rc<Pod>) -> Self {
+        let mut fault = Self { time: Some(between(5..100)), ..Self::new(site, Some(pod)) };
+        fault.blame_node(pod);
+        fault.crash_node(pod);
+        fault.record("fault: a node crashes during a copy", false, format_args!("{}", pod.slot));
+        fault
+    }
+
+    /// Starts a fault at random. Those that take an episode to themselves are left out of a `storm`.
+    pub(super) fn draw(weather: &Weather, (router, pod): (Rc<Router>, Option<Rc<Pod>>), storm: bool) -> Self {
+        let mut fault = Self::new(&weather.site, pod.as_ref());
         let kind = match (fastrand::u8(..if storm { 86 } else { 100 }), &pod) {
             (0..26, Some(pod)) => fault.of_node(pod),
             (26..40, Some(pod)) => fault.of_link(&router, pod),
@@ -86,10 +104,7 @@ impl Fault {
             (92.., _) => fault.of_routine(weather, &router),
             _ => fault.of_etcd(),
         };
-        ["faults", if storm { "faults in storms" } else { "faults alone" }, kind]
-            .into_iter()
-            .for_each(|name| site.journal.count(name));
-        site.journal.event(format_args!("{kind}: with {} or {}", router.name, fault.slot));
+        fault.record(kind, storm, format_args!("{} or {}", router.name, fault.slot));
         fault
     }
 

@@ -10,6 +10,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use cistern_servermap::timing::ROUTERS_ROLL_CALL;
 use futures::future::{join, join_all, select};
 
 use crate::clients::Clients;
@@ -64,6 +65,10 @@ impl Weather {
         (router, pod)
     }
 
+    fn newest_pod(&self) -> Rc<Pod> {
+        self.site.pods.borrow().values().max_by_key(|pod| pod.born).expect("a site has pods").clone()
+    }
+
     async fn episode(&self) {
         if self.site.plan.gutters && chance(2) {
             self.evict_with_no_room().await;
@@ -71,6 +76,18 @@ impl Weather {
         }
         let (sim, changes) = (&self.site.sim, chance(45));
         let suffer = async {
+            if changes && chance(15) {
+                // A copy is over in milliseconds, so a fault that is left to chance seldom meets one.
+                let copy_begins = async {
+                    while !changes::is_copying(&self.site) {
+                        self.site.publishing.notified().await;
+                    }
+                };
+                if sim.within(ms(3000), copy_begins).await.is_some() {
+                    self.suffer(changes, Some(self.newest_pod())).await;
+                }
+                return;
+            }
             if changes {
                 // A fault does most harm just as a map spreads.
                 for _ in 0..fastrand::u8(..4) {
@@ -79,7 +96,7 @@ impl Weather {
                 sim.sleep(between(0..10)).await;
             }
             if !changes || chance(55) {
-                self.suffer(changes).await;
+                self.suffer(changes, None).await;
             }
         };
         join(
@@ -96,8 +113,8 @@ impl Weather {
         sim.sleep(between(600..1600)).await;
     }
 
-    /// One fault, from its start until everything has recovered.
-    async fn suffer(&self, changing: bool) {
+    /// One fault, from its start until everything has recovered. It is a short crash of `doomed`, if that is given.
+    async fn suffer(&self, changing: bool, doomed: Option<Rc<Pod>>) {
         let (site, excuses, cluster) = (&self.site, &self.clients.excuses, *pick(self.site.plan.clusters()));
         let (losses, relapses, service) = (site.losses.get(), watch::relapses(site), site.service(cluster));
         let overflows = site.journal.total("a spool overflows");
@@ -114,8 +131,11 @@ impl Weather {
         }
         site.sim.sleep(between(2..20)).await;
         excuses.fault.begin();
-        let (time, mut fault) =
-            (if chance(15) { between(4500..9000) } else { between(20..2600) }, Fault::draw(self, victims, false));
+        let time = if chance(15) { between(4500..9000) } else { between(20..2600) };
+        let mut fault = match doomed {
+            Some(pod) => Fault::short_crash(site, &pod),
+            None => Fault::draw(self, victims, false),
+        };
         let time = fault.time.unwrap_or(time);
         is_harmless.set(!changing && fault.blame.slots.as_ref().is_some_and(Vec::is_empty));
         if fault.blame.errors {
@@ -166,7 +186,7 @@ impl Weather {
         let (site, excuses) = (&self.site, &self.clients.excuses);
         site.journal.event(format_args!("a storm begins"));
         [&excuses.fault, &excuses.storm, &excuses.errors].iter().for_each(|excuse| excuse.begin());
-        let (count, span, length) = *pick(&STORMS);
+        let ((count, span, length), wipes) = (*pick(&STORMS), site.journal.total("fault: etcd is wiped"));
         let strike = async |_| {
             site.sim.sleep(between(0..span)).await;
             let mut fault = Fault::draw(self, self.victims(), true);
@@ -182,6 +202,10 @@ impl Weather {
         watch::recovery(site, || AFTER_A_STORM).await;
         // Several dead routers outvote a living one until their leases end, so the next fault would not be alone.
         site.poll_until(|| !site.lists_dead_routers()).await;
+        // After a wipe etcd lists no dead router, but the living ones wait for it, and no outage settles meanwhile.
+        if site.journal.total("fault: etcd is wiped") > wipes {
+            site.sim.sleep(ROUTERS_ROLL_CALL).await;
+        }
         self.clients.renew_keys();
         self.clear_excuses();
         self.await_changes().await;
