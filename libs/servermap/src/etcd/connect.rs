@@ -1,5 +1,6 @@
 //! Each client has one member. A client that balanced over all of them would send every third call to a frozen one.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
@@ -56,24 +57,35 @@ impl Connector {
     /// is tried too, and so on, once round. The first to answer is kept.
     pub async fn open(&mut self, namespace: &str) -> Result<Mirror, Error> {
         let (count, mut attempts) = (self.options.endpoints.len(), JoinSet::new());
-        let (mut tried, mut failure) = (0, Error::Timeout);
+        let (mut tried, mut failures) = (0, BTreeMap::new());
         loop {
             if tried < count {
                 let (mut own, namespace) = (Self { next: self.next + tried, ..self.clone() }, namespace.to_owned());
-                attempts.spawn(async move { Ok((Mirror::open(own.connect().await?, &namespace).await?, own.next)) });
+                attempts.spawn(async move {
+                    let opened = async { Mirror::open(own.connect().await?, &namespace).await }.await;
+                    (own.next, opened)
+                });
                 tried += 1;
             }
-            match timeout(SPARE_AFTER, attempts.join_next()).await {
-                Ok(Some(Ok(Ok((mirror, member))))) => {
+            let Ok(ended) = timeout(SPARE_AFTER, attempts.join_next()).await else { continue };
+            match ended.map(|attempt| attempt.expect("an attempt does not panic")) {
+                Some((member, Ok(mirror))) => {
                     self.next = member;
                     return Ok(mirror);
                 }
-                Ok(Some(Ok(Err(error)))) => failure = error,
-                Ok(Some(Err(panic))) => std::panic::resume_unwind(panic.into_panic()),
-                Ok(None) => return Err(failure),
-                Err(_silent) => {}
+                Some((member, Err(error))) => drop(failures.insert(member, error)),
+                None => return Err(self.sum_up(&failures)),
             }
         }
+    }
+
+    /// Gives every member's error, so that a silent one does not hide what the others have said.
+    fn sum_up(&self, failures: &BTreeMap<usize, Error>) -> Error {
+        if failures.values().all(|error| matches!(error, Error::Timeout)) {
+            return Error::Timeout;
+        }
+        let each = failures.iter().map(|(member, error)| format!("{}: {error}", self.options.endpoints[*member]));
+        Error::Setup(Vec::from_iter(each).join("; "))
     }
 
     /// A client for the next member in turn.

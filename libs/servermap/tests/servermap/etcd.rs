@@ -80,5 +80,6 @@ async fn a_mirror_opens_past_members_that_are_silent_or_gone_wherever_it_starts(
     for _ in 0..12 {
         open(&all).await.unwrap();
     }
-    assert!(open(&all[..2]).await.is_err());
+    let error = open(&all[..2]).await.unwrap_err().to_string();
+    assert!(error.starts_with(&format!("{}: etcd did not answer in time; {}: ", all[0], all[1])), "{error}");
 }
