@@ -107,8 +107,6 @@ pub(super) struct Connection {
     sent: usize,
     stop: Stop,
     readable: bool,
-    /// The client has shut its side, so read on until the end shows.
-    hung_up: bool,
     due: bool,
     pub starved: bool,
     pub spare: bool,
@@ -143,7 +141,6 @@ impl Connection {
             sent: 0,
             stop: Stop::Hungry,
             readable: false,
-            hung_up: false,
             due: false,
             starved: false,
             spare,
@@ -156,8 +153,8 @@ impl Connection {
 
     /// Takes note of an event. Returns whether the connection needs a turn that it was not already due.
     pub fn notice(&mut self, event: &Event) -> bool {
-        self.hung_up |= event.is_read_closed() || event.is_error();
-        self.readable |= event.is_readable() || self.hung_up;
+        self.session.hung_up |= event.is_read_closed() || event.is_error();
+        self.readable |= event.is_readable() || self.session.hung_up;
         self.wake()
     }
 
@@ -263,8 +260,9 @@ impl Connection {
                 Ok(length) => {
                     traffic.bytes_read.add(length);
                     self.moved += length;
-                    // A short read has emptied the socket, which saves the call that would say so.
-                    self.readable = self.hung_up || length == most;
+                    // A short read has emptied the socket, which saves the call that would say so. After a hang-up,
+                    // reading goes on until the end shows.
+                    self.readable = self.session.hung_up || length == most;
                     if !matches!(self.transport, Transport::Plain)
                         && let Err(error) = self.transport.receive(node, &mut self.session, input, from)
                     {

@@ -33,6 +33,18 @@ fn a_hello_closes_its_owners_older_link_before_a_write_on_it_can_run() {
 }
 
 #[test]
+fn a_link_that_was_given_up_while_the_node_was_frozen_wins_no_lease() {
+    let mut node = Server::node(PATIENT);
+    let (mut old, mut client) = (link(&node, 7, 1).unwrap(), node.client());
+    node.freeze();
+    old.send("mg a c Y\r\nmg b c N30\r\n");
+    drop(old);
+    node.thaw();
+    eventually("the link is gone", || (client.stat("router_links") == 0).then_some(()));
+    assert_eq!(["a", "b"].map(|key| client.ask(&format!("mg {key} N30"))), ["HD W"; 2]);
+}
+
+#[test]
 fn the_link_flags_need_a_hello() {
     play(&[
         ("mg k y | mg k Y", "CLIENT_ERROR invalid flag | CLIENT_ERROR invalid flag"),

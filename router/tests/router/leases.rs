@@ -1,8 +1,8 @@
 //! Leases that clients ask for.
 
-use cistern_harness::{Client, eventually};
+use cistern_harness::{Client, Server, eventually};
 
-use crate::rig::{Rule, Site, lease};
+use crate::rig::{PATIENT, Rule, Site, lease};
 
 /// A lease is filled through another router, unless a delete has come between.
 fn fills_cross_routers(first: &mut Client, second: &mut Client, prefix: &str) {
@@ -34,4 +34,22 @@ fn leases_work_across_routers_at_a_node_and_in_the_gutter_but_not_from_one_to_th
     site.link(&routers[0], "main/0", Rule::Open);
     site.await_paid(&routers.each_ref());
     assert_eq!(second.lease_set("k", from_gutter, "v"), "NOT_STORED");
+}
+
+#[test]
+fn the_first_leases_of_a_new_stock_memcached_can_be_filled_and_given_back() {
+    for gives_back in [false, true] {
+        let node = Server::memcached(&[]);
+        let router = Server::standalone_router(&[node.address], &[], &[PATIENT]);
+        let mut client = router.client();
+        for key in ["a", "b", "c"] {
+            let mut token = client.lease_get(key).unwrap_err().0;
+            assert!(token > 2, "the token {token} is reserved");
+            if gives_back {
+                assert_eq!(client.ask(&format!("md {key} C{token}")), "HD");
+                token = client.lease_get(key).unwrap_err().0;
+            }
+            assert_eq!(client.lease_set(key, token, "v"), "STORED");
+        }
+    }
 }

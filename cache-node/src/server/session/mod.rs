@@ -59,6 +59,8 @@ pub(super) struct Session {
     arriving: Option<Time>,
     /// It has a spare place, and must show by its first command that it is a router or the operator.
     pub on_trial: bool,
+    /// The other end has closed, with requests still to be read.
+    pub hung_up: bool,
     /// What the client must speak. It becomes `Auto` once the first byte has passed.
     pub protocol: Protocol,
     walk: Option<Box<Walk>>,
@@ -100,6 +102,7 @@ impl Session {
             stamp,
             arriving,
             on_trial: false,
+            hung_up: false,
             protocol,
             walk,
             next_prefix,
@@ -213,8 +216,11 @@ impl Session {
                 node.store.prefetch(batch.iter().map(|pending| pending.hash));
             }
             let (refusal, counts_prefixes) = (self.refusal(node, now), node.prefixes.is_on());
+            // A router that has given its link up hears no answer, so no one would fill or give back a lease won on it.
+            let is_unheard = self.hung_up && link.is_some();
             for Pending { request, hash, taken, decoder } in &batch {
-                let answered = if let Some(fault) = refusal {
+                let is_futile = is_unheard && matches!(request.op, Op::Get(get) if get.timing.touch.is_none());
+                let answered = if let Some(fault) = refusal.or(is_futile.then_some(Fault::Late)) {
                     encode::reply(out, request, &fault.into(), &[][..]);
                     true
                 } else {

@@ -9,6 +9,7 @@ mod request;
 mod stamp;
 #[cfg(test)]
 mod tests;
+mod token;
 
 pub use greeting::{Age, Greeting, Probe, VERSION};
 pub use reply::{Expect, Garbled, Reply, parse_reply};

@@ -1,6 +1,6 @@
 //! Reads a node's reply back into an outcome.
 
-use super::STAGED;
+use super::{STAGED, token};
 use crate::decode::Words;
 use crate::number::{length, unsigned};
 use crate::{Fault, MAX_LINE, Outcome, Status, View};
@@ -81,6 +81,8 @@ pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Ga
                 outcome.waiting = false;
             } else if view == View::Plain {
                 *outcome = Status::Miss.into();
+            } else if outcome.won {
+                outcome.cas = token::from_cas(outcome.cas);
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 
-use super::{Expect, Peer};
+use super::{Expect, Peer, token};
 use crate::number::write;
 use crate::{
     Count, Delete, Fault, Fields, Filler, Get, MAX_KEY, Mode, Op, Reader, Role, Step, Store, Timing, Ttl, View,
@@ -53,7 +53,7 @@ pub fn write_request(out: &mut Vec<u8>, peer: Peer, key: &[u8], op: &Op, value: 
                 write(out, &[b' ', b'w', letter], wait_ms);
             }
         }
-        Op::Delete(delete) => delete_flags(out, delete),
+        Op::Delete(delete) => delete_flags(out, delete, stock),
         Op::Count(count) => count_flags(out, count),
         Op::Store(store) => {
             store_flags(out, store, stock);
@@ -115,9 +115,13 @@ fn store_flags(out: &mut Vec<u8>, store: &Store, stock: bool) {
     } else {
         nonzero(out, b" T", store.ttl.0);
     }
-    cas(out, store.compare, store.new_cas);
+    cas(out, compared(store.compare, stock), store.new_cas);
     mark(out, b" I", store.invalidate);
     filler(out, store.transparent);
+}
+
+fn compared(compare: Option<u64>, stock: bool) -> Option<u64> {
+    if stock { compare.map(token::to_cas) } else { compare }
 }
 
 fn filler(out: &mut Vec<u8>, filler: Option<Filler>) {
@@ -127,8 +131,8 @@ fn filler(out: &mut Vec<u8>, filler: Option<Filler>) {
     }
 }
 
-fn delete_flags(out: &mut Vec<u8>, delete: &Delete) {
-    cas(out, delete.compare, delete.new_cas);
+fn delete_flags(out: &mut Vec<u8>, delete: &Delete, stock: bool) {
+    cas(out, compared(delete.compare, stock), delete.new_cas);
     nonzero(out, b" H", delete.hold_off);
     mark(out, b" I", delete.invalidate);
     mark(out, b" x", delete.empty);
