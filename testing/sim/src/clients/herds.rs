@@ -199,7 +199,11 @@ impl Herd<'_> {
             (site.sim.now(), Vec::from_iter(self.rows.iter().map(|row| row.is_overtaken.get())));
         let is_due = |row: &Row| row.due.borrow().iter().any(|due| *due <= arrival + RACE);
         let was_due = Vec::from_iter(self.rows.iter().map(is_due));
+        // A reader that waits, and then gets another's value, would have filled by itself.
+        let may_fill = || read.keys.iter().filter(|_| read.verb.is_some()).map(|key| &self.rows[*key]);
+        may_fill().for_each(|row| row.due.borrow_mut().push(arrival + read.fill));
         let reply = wire.ask(&format!("get {}", names.join(" "))).await?;
+        may_fill().for_each(|row| row.land(arrival + read.fill));
         if site.sim.now() - wire.began > PATIENCE {
             site.journal.fail(&names[0], format_args!("a get waited for {:.1?}", site.sim.now() - wire.began));
         }
