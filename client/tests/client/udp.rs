@@ -52,7 +52,7 @@ impl Cluster {
     }
 
     fn in_etcd<T>(&self, change: impl AsyncFn(&mut Mirror) -> Option<T>) {
-        let open = async || Mirror::open(Connector::new(self.options()).connect().await.ok()?, "shop").await.ok();
+        let open = async || Connector::new(self.options()).open("shop").await.ok();
         eventually("etcd answers", || self.runtime.block_on(async { change(&mut open().await?).await }));
     }
 

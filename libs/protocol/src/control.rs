@@ -94,6 +94,8 @@ pub fn cachedump_arguments<'a>(mut words: impl Iterator<Item = &'a [u8]>) -> Res
 }
 
 /// Whether a key can stand in a line of text. One that came in base64 or over the binary protocol may not.
+#[inline]
 pub fn is_word(key: &[u8]) -> bool {
-    !key.iter().any(|byte| matches!(byte, b' ' | b'\r' | b'\n' | 0))
+    // A fold has no branches, so it is checked sixteen bytes at a time.
+    !key.iter().fold(false, |found, byte| found | matches!(byte, b' ' | b'\r' | b'\n' | 0))
 }

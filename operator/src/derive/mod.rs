@@ -13,13 +13,13 @@ use cistern_servermap::SlotId;
 use kube::ResourceExt;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::model::{Observed, Resources, slot_id, slots_of};
+use crate::model::{Observed, Resources, slot_id};
 
 /// The slots that are up and fail the operator's probes. Routers say whether they answer them.
 pub fn doubts(resources: &Resources, observed: &Observed) -> BTreeSet<SlotId> {
-    let slots = resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)));
     let fails = |pod| observed.health.get(pod).is_some_and(|health| health.failures > 0);
-    slots
+    resources
+        .each_slot()
         .filter(|(_, slot)| slot.state == SlotState::Up && fails(&slot.pod))
         .map(|(pool, slot)| slot_id(pool, slot))
         .collect()

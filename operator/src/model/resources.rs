@@ -74,6 +74,11 @@ impl Resources {
         }
     }
 
+    /// Every slot of every pool.
+    pub fn each_slot(&self) -> impl Iterator<Item = (&Pool, &Slot)> {
+        self.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)))
+    }
+
     pub fn pool_has_literal_keys(&self, pool: &Pool) -> bool {
         self.region_of(pool).is_some_and(|region| self.has_literal_keys(region))
     }

@@ -5,7 +5,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use super::{Expect, Peer, token};
 use crate::number::write;
 use crate::{
-    Count, Delete, Fault, Fields, Filler, Get, MAX_KEY, Mode, Op, Reader, Role, Step, Store, Timing, Ttl, View,
+    Count, Delete, Fault, Fields, Filler, Get, MAX_KEY, Mode, Op, Reader, Role, Step, Store, Timing, Ttl, View, is_word,
 };
 
 /// How long a stock memcached holds a lease for `lease-get`.
@@ -14,8 +14,7 @@ const STOCK_LEASE: u32 = 10;
 /// Appends the command for `op`, and says what kind of reply it will get. On an error it appends nothing.
 #[inline]
 pub fn write_request(out: &mut Vec<u8>, peer: Peer, key: &[u8], op: &Op, value: &[u8]) -> Result<Expect, Fault> {
-    // A fold has no branches, so it is checked sixteen bytes at a time.
-    let base64 = key.iter().fold(false, |found, byte| found | matches!(byte, b' ' | b'\r' | b'\n' | 0));
+    let base64 = !is_word(key);
     let stock = peer == Peer::Memcached;
     if stock && (matches!(op, Op::Delete(Delete { hold_off: 1.., .. })) || (base64 && key.len() > MAX_KEY / 4 * 3)) {
         return Err(Fault::Unsupported);

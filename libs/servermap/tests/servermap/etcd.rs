@@ -8,8 +8,7 @@ use etcd_client::Permission;
 fn start_etcd() -> Server {
     let etcd = Server::etcd(&["--bcrypt-cost=4"]);
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let answers =
-        || runtime().block_on(async { Mirror::open(connector(&etcd).connect().await?, "other").await.map(drop) });
+    let answers = || runtime().block_on(async { connector(&etcd).open("other").await.map(drop) });
     std::thread::scope(|scope| scope.spawn(|| eventually("etcd has a leader", || answers().ok())).join().unwrap());
     etcd
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use cistern_crds::{Membership, Phase, Pool, Slot, SlotState};
 
-use crate::model::{Observed, PodState, Resources, age, change_of, slot_id, slots_of};
+use crate::model::{Observed, PodState, Resources, age, change_of, slot_id};
 
 /// One failed probe may be the operator's own hiccup.
 const FAILED_PROBES: u32 = 2;
@@ -84,8 +84,7 @@ impl Climate {
         let mut owed = 0;
         let (mut total, mut doubted, mut silent, mut suspect_machines) =
             (0, 0, BTreeMap::<_, u32>::new(), BTreeSet::new());
-        for (pool, slot) in resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)))
-        {
+        for (pool, slot) in resources.each_slot() {
             total += usize::from(slot.state == SlotState::Up);
             owed += usize::from(slot.state == SlotState::Up && observed.has_outage(&slot_id(pool, slot)));
             if age(observed.now, slot.pod_since.as_ref()) < SUSPICION {

@@ -22,7 +22,7 @@ impl Records {
         self.runtime.block_on(async {
             let mut mirror = match self.mirror.take() {
                 Some(mirror) => mirror,
-                None => Mirror::open(self.connector.connect().await.ok()?, NAMESPACE).await.ok()?,
+                None => self.connector.open(NAMESPACE).await.ok()?,
             };
             mirror.confirm().await.ok()?;
             let result = work(&mut mirror).await.ok()?;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use cistern_operator::model::{PodState, slot_id, slots_of};
+use cistern_operator::model::{PodState, slot_id};
 use cistern_servermap::timing::{DEADLINE, LEASE_TTL, OPENING_WAIT, PEER_WAIT, SETTLE, TICK, TIMEOUT};
 use futures::future::LocalBoxFuture;
 
@@ -146,8 +146,10 @@ impl Fault {
     fn blame_node(&mut self, pod: &Pod) {
         // A pod that was made for a hand-over takes the old slot itself, if that slot's pod goes too soon.
         let resources = self.site.resources.borrow();
-        let all = resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)));
-        let served = all.filter(|(_, slot)| slot.pod == pod.name).map(|(pool, slot)| slot_id(pool, slot).to_string());
+        let served = resources
+            .each_slot()
+            .filter(|(_, slot)| slot.pod == pod.name)
+            .map(|(pool, slot)| slot_id(pool, slot).to_string());
         if let Some(slots) = &mut self.blame.slots {
             slots.extend(served.chain([pod.slot.clone()]));
         }

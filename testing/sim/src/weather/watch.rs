@@ -20,9 +20,10 @@ const STARTING: Duration = ms(30_000);
 /// The slots that are not up in their pools' statuses, other than new ones, or that have an outage.
 fn out_of_service(site: &Site) -> Vec<String> {
     let resources = site.resources.borrow();
-    let slots = resources.pools.iter().flat_map(|pool| slots_of(pool).iter().map(move |slot| (pool, slot)));
-    let down =
-        slots.filter(|(_, slot)| slot.state == SlotState::Down).map(|(pool, slot)| slot_id(pool, slot).to_string());
+    let down = resources
+        .each_slot()
+        .filter(|(_, slot)| slot.state == SlotState::Down)
+        .map(|(pool, slot)| slot_id(pool, slot).to_string());
     down.chain(site.outages()).collect()
 }
 

@@ -33,8 +33,7 @@ impl Real {
 
     fn await_leader(&self) {
         let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let answers =
-            || runtime().block_on(async { Mirror::open(self.connector().connect().await?, "other").await.map(drop) });
+        let answers = || runtime().block_on(async { self.connector().open("other").await.map(drop) });
         std::thread::scope(|scope| scope.spawn(|| eventually("etcd has a leader", || answers().ok())).join().unwrap());
     }
 }
