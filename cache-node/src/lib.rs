@@ -4,8 +4,10 @@
 //! requests, runs them against the [`store`], and writes the replies with one call.
 
 pub mod config;
+mod links;
 mod node;
 mod report;
 mod security;
 pub mod server;
 pub mod store;
+mod watch;

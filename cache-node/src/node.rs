@@ -7,10 +7,11 @@ use cistern_protocol::Ttl;
 use cistern_protocol::link::Age;
 
 use crate::config::Config;
-use crate::report::{Prefixes, Sampler};
+use crate::links::Links;
 use crate::security::Security;
-use crate::server::Links;
 use crate::store::{Clock, Store, Time};
+use crate::watch::prefixes::Prefixes;
+use crate::watch::sample::Sampler;
 
 pub struct Node {
     pub config: Config,

@@ -9,8 +9,8 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::Serialize;
 
 use super::metrics::Observer;
-use super::sample;
 use crate::node::Node;
+use crate::watch::sample;
 
 const HOT_KEYS_SHOWN: usize = 20;
 /// JSON cannot hold every byte that a key can.

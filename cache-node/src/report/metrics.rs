@@ -4,9 +4,10 @@ use std::sync::Weak;
 
 use cistern_process::admin::Observable;
 use cistern_process::metrics::{Family, Snapshot};
+use cistern_protocol::link::Curve;
 
-use super::sample::{self, WORKING_SET_WINDOWS};
 use crate::node::Node;
+use crate::watch::sample::{self, WORKING_SET_WINDOWS};
 
 /// Holds the node weakly, so that the admin port does not keep it from stopping.
 pub struct Observer(pub Weak<Node>);
@@ -23,6 +24,11 @@ impl Observable for Observer {
         let mut out = Snapshot::new("cistern_node");
         let gets = [("hit", totals.get_hits), ("miss", counters.get_misses)];
         out.counters("gets_total", "Keys read.", "result", gets);
+        let Curve { lost_at_half, won_at_double, won_at_quadruple } = report.curve;
+        let help = "Hits that less memory would have missed, from a sample of keys.";
+        out.counters("hits_lost_total", help, "memory", [("half", lost_at_half)]);
+        let help = "Misses that more memory would have hit, from a sample of keys.";
+        out.counters("hits_won_total", help, "memory", [("double", won_at_double), ("quadruple", won_at_quadruple)]);
         out.counter("sets_total", "Stores of any kind.", totals.cmd_set);
         out.counter("deletes_total", "Deletes.", totals.delete_hits + counters.delete_misses);
         let leases = [

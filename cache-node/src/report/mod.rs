@@ -2,8 +2,6 @@
 
 mod admin;
 mod metrics;
-mod prefixes;
-mod sample;
 mod stats;
 
 use cistern_protocol::link::Probe;
@@ -11,13 +9,14 @@ use cistern_protocol::link::Probe;
 use crate::node::Node;
 use crate::store::Time;
 pub use admin::routes;
-pub use prefixes::Prefixes;
-pub use sample::Sampler;
 pub use stats::stats;
+
+const GETS_FOR_A_CURVE: u64 = 1000;
 
 pub fn probe(node: &Node, now: Time) -> Probe {
     let report = node.store.report(now, false);
     let (totals, misses) = (report.totals(), report.counters.get_misses);
     let (hits, evictions) = (totals.get_hits, totals.evicted);
-    Probe { identity: node.store.identity(), items: report.usage().items as u64, hits, misses, evictions }
+    let curve = (hits + misses >= GETS_FOR_A_CURVE).then_some(report.curve);
+    Probe { identity: node.store.identity(), items: report.usage().items as u64, hits, misses, evictions, curve }
 }

@@ -68,6 +68,9 @@ fn general(node: &Node, report: &Report, now: Time, out: &mut Stats<'_>) {
         ("bytes", usage.bytes as u64),
         ("curr_items", usage.items as u64),
         ("evictions", totals.evicted),
+        ("hits_lost_at_half", report.curve.lost_at_half),
+        ("hits_won_at_double", report.curve.won_at_double),
+        ("hits_won_at_quadruple", report.curve.won_at_quadruple),
     ];
     let counted = totals.named().chain(report.counters.named());
     let counted = counted.filter(|(name, _)| !matches!(*name, "evicted" | "evicted_nonzero" | "chunks_rescued"));

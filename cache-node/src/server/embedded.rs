@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::links::{HangUp, Links};
 use super::session::{Limits, Session, Stop};
 use crate::config::Config;
+use crate::links::{HangUp, Links};
 use crate::node::Node;
 use crate::security::Security;
 use crate::store::{Store, Time};

@@ -1,16 +1,11 @@
 //! The threads of a running node: one acceptor, the workers, and one that frees expired items.
+//!
+//! Imports run one way: `accept`, `connection`, `session`, and from there the node and its store.
 
-mod acceptor;
+mod accept;
 mod connection;
 mod embedded;
-mod links;
-mod room;
 mod session;
-mod sockets;
-mod tls;
-mod udp;
-mod walk;
-mod worker;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -27,11 +22,10 @@ use crate::node::Node;
 use crate::report;
 use crate::security::Security;
 use crate::store::{ColdStart, Settings, Store, Time};
-use acceptor::{Acceptor, Places};
+pub use accept::Sockets;
+use accept::{Acceptor, Places};
+use connection::Worker;
 pub use embedded::{Conversation, Embedded};
-pub(crate) use links::Links;
-pub use sockets::Sockets;
-use worker::Worker;
 
 const LINGER_POLL: Duration = Duration::from_millis(20);
 

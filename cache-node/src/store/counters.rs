@@ -1,7 +1,11 @@
 //! What the store counts. Each shard counts under its own lock, and a report adds them up.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use cistern_protocol::link::Curve;
 use serde::{Deserialize, Serialize};
 
+use super::gate::LANES;
 use super::geometry::CLASSES;
 use super::shard::Shard;
 
@@ -49,6 +53,27 @@ counters! {
     classes: [ClassCounters; CLASSES] = [ClassCounters::default(); CLASSES]
 }
 
+/// The hits that were served under a shared lock, by thread and class.
+pub(super) struct SharedHits([LaneHits; LANES]);
+
+#[repr(align(128))]
+struct LaneHits([AtomicU64; CLASSES]);
+
+impl SharedHits {
+    pub fn new() -> Box<Self> {
+        Box::new(Self([const { LaneHits([const { AtomicU64::new(0) }; CLASSES]) }; LANES]))
+    }
+
+    #[inline]
+    pub fn add(&self, lane: usize, class: usize) {
+        self.0[lane].0[class].fetch_add(1, Relaxed);
+    }
+
+    pub fn reset(&self) {
+        self.0.iter().flat_map(|lane| &lane.0).for_each(|hits| hits.store(0, Relaxed));
+    }
+}
+
 /// The items that start in one class.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Usage {
@@ -71,15 +96,20 @@ pub struct Report {
     pub free_pages: usize,
     pub index_bytes: usize,
     pub index_buckets: usize,
+    pub curve: Curve,
 }
 
 impl Report {
-    pub(super) fn empty() -> Self {
+    pub(super) fn new(curve: Curve, shared_hits: &SharedHits) -> Self {
         let classes = [ClassReport::default(); CLASSES];
-        Self { counters: Counters::default(), classes, free_pages: 0, index_bytes: 0, index_buckets: 0 }
+        let mut counters = Counters::default();
+        for (class, counters) in counters.classes.iter_mut().enumerate() {
+            counters.get_hits = shared_hits.0.iter().map(|lane| lane.0[class].load(Relaxed)).sum();
+        }
+        Self { counters, classes, free_pages: 0, index_bytes: 0, index_buckets: 0, curve }
     }
 
-    pub(super) fn include(&mut self, shard: &mut Shard, with_ages: bool) {
+    pub(super) fn include(&mut self, shard: &Shard, with_ages: bool) {
         self.counters.add(&shard.counters);
         self.free_pages += shard.contents.slabs.free_pages();
         self.index_bytes += shard.contents.index.bytes();

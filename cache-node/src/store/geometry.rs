@@ -9,6 +9,12 @@ pub const SMALLEST_CHUNK: usize = 64;
 pub const LARGEST_CHUNK: usize = 4 << 10;
 pub const GROWTH_PERCENT: usize = 107;
 
+/// The bytes of a bucket of the index, its entries, where their references start, and the buckets in a segment.
+pub(super) const BUCKET: usize = 64;
+pub(super) const ENTRIES: usize = 12;
+pub(super) const REFS: usize = 16;
+pub(super) const BUCKETS: usize = 64;
+
 const MIN_SHARD: usize = 16 << 20;
 const MAX_SHARDS: usize = 64;
 /// A [`Ref`] reaches 16 GiB into each shard.

@@ -6,51 +6,24 @@
 //! ```text
 //! bucket: 12 tags: u8 | entries that overflowed into later buckets: u16 | 2 spare bytes | 12 refs: u32
 //! ```
+//!
+//! The spare bytes and the unused refs hold `ghosts`.
 
 use serde::{Deserialize, Serialize};
 
-use super::geometry::{PAGE, Ref};
+use super::geometry::{BUCKET, BUCKETS, ENTRIES, PAGE, REFS, Ref};
+use super::ghosts::Ghosts;
+use super::hash::Hash;
 use super::memory::Arena;
 use super::slabs::Slabs;
 
-const BUCKET: usize = 64;
-const ENTRIES: usize = 12;
 const OVERFLOW: usize = 12;
-const REFS: usize = 16;
-const BUCKETS: usize = 64;
 const SEGMENT: usize = BUCKET * BUCKETS;
 const SEGMENTS_PER_PAGE: usize = PAGE / SEGMENT;
 const SPLIT_AT: u16 = (BUCKETS * ENTRIES * 4 / 5) as u16;
 const MERGE_AT: u16 = SPLIT_AT / 2;
-
-/// A key's hash. The top bits choose the shard, the low bits the segment, and two fields between the tag and bucket.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Hash(pub(super) u64);
-
-impl Hash {
-    pub(super) fn shard(self, shards: usize) -> usize {
-        (self.0 >> 58) as usize & (shards - 1)
-    }
-
-    /// A number for sampling keys by, which does not follow their shards or segments.
-    pub fn rank(self) -> u64 {
-        self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    }
-
-    /// Where the key's hold-off is indexed.
-    pub(super) fn of_hold_off(self) -> Self {
-        Self(self.0 ^ 0x00aa_aaaa_aaaa_aaaa)
-    }
-
-    /// Never 0, which marks an empty entry.
-    fn tag(self) -> u8 {
-        ((self.0 >> 48) as u8).max(1)
-    }
-
-    fn bucket(self) -> usize {
-        (self.0 >> 40) as usize % BUCKETS
-    }
-}
+/// What an item takes of the index, on average.
+pub(super) const BYTES_PER_ITEM: usize = 9;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Segment {
@@ -86,6 +59,11 @@ fn matches(bucket: &[u8; BUCKET], tag: u8) -> impl Iterator<Item = usize> + use<
 #[inline]
 fn reference(bucket: &[u8; BUCKET], entry: usize) -> Ref {
     Ref(u32::from_le_bytes(bucket[REFS..].as_chunks().0[entry]))
+}
+
+#[inline]
+fn ghosts(arena: &mut Arena, bucket: usize) -> Ghosts<'_> {
+    Ghosts(arena.bytes_mut(bucket, BUCKET).try_into().expect("the slice is one bucket"))
 }
 
 fn add_overflow(arena: &mut Arena, bucket: usize, change: i16) {
@@ -166,6 +144,11 @@ impl Index {
         }
     }
 
+    #[inline]
+    pub fn ghosts<'a>(&self, arena: &'a mut Arena, hash: Hash) -> Option<Ghosts<'a>> {
+        Some(ghosts(arena, self.offset(self.segment_of(hash)?) + hash.bucket() * BUCKET))
+    }
+
     /// Whether inserting `hash` will take a free page.
     #[inline]
     pub fn needs_page(&self, hash: Hash) -> bool {
@@ -194,6 +177,7 @@ impl Index {
         for offset in self.probe(segment, hash) {
             if let Some(entry) = matches(arena.array(offset), 0).next() {
                 arena.write(offset + entry, &[hash.tag()]);
+                ghosts(arena, offset).leave(entry);
                 return arena.write(offset + REFS + entry * 4, &item.0.to_le_bytes());
             }
             add_overflow(arena, offset, 1);
@@ -212,6 +196,7 @@ impl Index {
         let (bucket, entry) = self.locate(arena, hash, item);
         let segment = self.segment_of(hash).expect("the item was found");
         arena.write(bucket + entry, &[0]);
+        arena.write(bucket + REFS + entry * 4, &[0; 4]);
         for passed in self.probe(segment, hash).take_while(|offset| *offset != bucket) {
             add_overflow(arena, passed, -1);
         }

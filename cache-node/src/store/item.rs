@@ -7,14 +7,28 @@
 //! A value that does not fit in the largest chunk continues in a chain of parts. A part has the same header, with
 //! its item in `expiry` and the next part in `used`. A free chunk has the next free one in its first two bytes.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use cistern_protocol::Payload;
 
 use super::geometry::{LARGEST_CHUNK, Ref, class_for};
+use super::hash::Hash;
 use super::memory::Arena;
+use super::time::Time;
 
 pub(super) const HEADER: usize = 20;
 pub(super) const PART_DATA: usize = LARGEST_CHUNK - HEADER;
-pub(super) const MAX_HEAT: u8 = 3;
+/// The heat of a key that has been read twice. A scan's items stay under it.
+pub(super) const WARM: u8 = 2;
+pub(super) const MAX_HEAT: u8 = 7;
+
+/// The heat after one more read. The higher levels are reached by chance, so three bits count to about 12 reads.
+#[inline]
+pub(super) fn warmer(heat: u8, chance: u64) -> u8 {
+    const ONE_IN: [u64; MAX_HEAT as usize] = [1, 1, 1, 1, 2, 2, 4];
+    let draw = chance.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56;
+    heat + u8::from(ONE_IN.get(usize::from(heat)).is_some_and(|one_in| draw & (one_in - 1) == 0))
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -58,6 +72,8 @@ const KEY_LEN: (u32, u32) = (8, 8);
 const INLINE_LEN: (u32, u32) = (16, 13);
 const CHAINED: (u32, u32) = (29, 1);
 const FILLED: (u32, u32) = (30, 1);
+/// The third bit of the heat. A release that knows only two ignores it.
+const HIGH_HEAT: (u32, u32) = (31, 1);
 
 impl Header {
     pub fn new(kind: Kind, cas: u64, expiry: u32, used: u32) -> Self {
@@ -66,9 +82,18 @@ impl Header {
 
     #[inline]
     pub fn read(arena: &Arena, at: Ref) -> Self {
-        let bytes: &[u8; HEADER] = arena.array(at.offset());
-        let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);
-        Self { cas: u64::from_le_bytes(bytes.as_chunks().0[0]), expiry: word(2), used: word(3), bits: word(4) }
+        let (bytes, words) = arena.head(at);
+        let [used, bits] = words.each_ref().map(|word| u32::from_le(word.load(Relaxed)));
+        let (cas, expiry) = (u64::from_le_bytes(bytes.as_chunks().0[0]), u32::from_le_bytes(bytes.as_chunks().0[2]));
+        Self { cas, expiry, used, bits }
+    }
+
+    /// Writes what a read changes. Of two readers that do so at once either may win, which loses one read's heat.
+    #[inline]
+    pub fn write_use(&self, arena: &Arena, at: Ref) {
+        let [used, bits] = arena.head(at).1;
+        used.store(self.used.to_le(), Relaxed);
+        bits.store(self.bits.to_le(), Relaxed);
     }
 
     #[inline]
@@ -97,13 +122,28 @@ impl Header {
         self.set(KIND, kind as usize);
     }
 
-    /// How many more passes of the eviction hand the item survives.
+    /// Grows with the reads of the key, whether they hit or missed.
     pub fn heat(&self) -> u8 {
-        self.field(HEAT) as u8
+        (self.field(HEAT) | self.field(HIGH_HEAT) << 2) as u8
     }
 
     pub fn set_heat(&mut self, heat: u8) {
-        self.set(HEAT, heat.min(MAX_HEAT).into());
+        self.set(HEAT, usize::from(heat & 3));
+        self.set(HIGH_HEAT, usize::from(heat >> 2));
+    }
+
+    /// Counts a read, unless it is one more in the tick of the last. Returns whether it did.
+    #[inline]
+    pub fn note_read(&mut self, hash: Hash, now: Time) -> bool {
+        let counts = !self.fetched() || now.ticks_since(self.used) > 0;
+        if counts {
+            self.set_fetched();
+            self.set_heat(warmer(self.heat(), hash.at(now)));
+            if !self.leased() {
+                self.used = now.tick();
+            }
+        }
+        counts
     }
 
     /// Whether a lease was granted. It may have lapsed since.

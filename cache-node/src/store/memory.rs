@@ -1,4 +1,4 @@
-//! The mapped region, and each shard's view of it. All of the node's `unsafe` code is here.
+//! The mapped region, and each shard's view of it. The node's `unsafe` code is here and in `gate`.
 //!
 //! Shards own the region's pages in turn: page 0 of every shard, then page 1 of every shard, and so on. A cache that
 //! is half full therefore touches the first half of the region only, and wastes no huge pages.
@@ -8,10 +8,11 @@ use std::fs::File;
 use std::io;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
-use super::geometry::{Geometry, PAGE};
+use super::geometry::{Geometry, PAGE, Ref};
 
 struct Mapping {
     base: NonNull<u8>,
@@ -40,6 +41,8 @@ pub(super) struct Arena {
 
 // SAFETY: an arena is the only way to its pages, so moving it moves that access whole.
 unsafe impl Send for Arena {}
+// SAFETY: a shared arena writes only through `head`, whose words are atomic.
+unsafe impl Sync for Arena {}
 
 /// Maps a region, from `file` at an offset or else from anonymous memory, and deals its pages out to the shards.
 /// The caller holds the file's lock, which keeps other nodes from writing to it.
@@ -100,6 +103,15 @@ impl Arena {
     #[inline]
     pub fn u32(&self, offset: usize) -> u32 {
         u32::from_le_bytes(*self.array(offset))
+    }
+
+    /// The first 12 bytes of a chunk, and the two words after them, which readers change while they share the arena.
+    /// So nothing may read those words of an item in any other way, unless it has the arena to itself.
+    #[inline]
+    pub fn head(&self, chunk: Ref) -> (&[u8; 12], &[AtomicU32; 2]) {
+        let address = self.address(chunk.offset(), 20);
+        // SAFETY: as in `bytes`. A `Ref` counts in fours, so the words are aligned.
+        unsafe { (&*address.cast(), &*address.add(12).cast()) }
     }
 
     /// Copies between two ranges, each within a page.

@@ -8,7 +8,7 @@
 
 use cistern_protocol::{Filler, MOST_CAUSED_MISSES, Reader, Role, Turn, Turns};
 
-use super::index::Hash;
+use super::hash::Hash;
 use super::time::Time;
 
 /// The table takes this share of the shard's memory, on top of it, from the first miss that asks for a token.

@@ -1,13 +1,17 @@
-//! The store: items, slabs and an index in one mapped region, split into shards that each have a lock.
+//! The store: items, slabs and an index in one mapped region, split into shards that each have a lock, which hits share.
 //!
 //! A key's hash picks a shard. There `ops` decides what the op means, `shard` finds and writes items, `index` and
-//! `slabs` place them, and `evict` and `expiry` take them away again. Callers pass the time in, so tests can set it.
+//! `slabs` place them, and `evict` and `expiry` take them away again. `worth` learns which items to keep. Callers pass
+//! the time in, so tests can set it.
 
 mod counters;
 mod evict;
 mod expiry;
 mod file;
+mod gate;
 pub mod geometry;
+mod ghosts;
+mod hash;
 mod index;
 mod item;
 mod memory;
@@ -18,24 +22,28 @@ mod slabs;
 #[cfg(test)]
 mod tests;
 mod time;
+mod worth;
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use cistern_protocol::{Delete, Fault, Op, Outcome, Status, Ttl};
-use parking_lot::{Mutex, MutexGuard};
+use cistern_protocol::{Delete, Fault, Get, Op, Outcome, Status, Timing, Ttl};
 
 pub use counters::Report;
+use counters::SharedHits;
 pub use file::ColdStart;
 use file::{MemoryFile, REGION_OFFSET, Saved};
-use geometry::Geometry;
-pub use index::Hash;
+use gate::{Gate, Writing};
+use geometry::{Geometry, PAGE};
+pub use hash::Hash;
 use item::Kind;
 pub use item::Value;
 use memory::Arena;
 use shard::{Contents, Key, Shard};
 pub use time::{Clock, Time};
+use worth::{Sampler, Use};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -50,12 +58,10 @@ pub struct Settings {
     pub evicts: bool,
 }
 
-/// Keeps each lock on cache lines of its own.
-#[repr(align(128))]
-struct Padded(Mutex<Shard>);
-
 pub struct Store {
-    shards: Box<[Padded]>,
+    shards: Box<[Gate<Shard>]>,
+    sampler: Arc<Sampler>,
+    shared_hits: Box<SharedHits>,
     settings: Settings,
     identity: u64,
     seed: u64,
@@ -121,14 +127,22 @@ impl Store {
         now: Time,
         file: Option<MemoryFile>,
     ) -> Self {
-        let shard = |(arena, contents)| Padded(Mutex::new(Shard::new(arena, contents, settings, seed, now)));
-        Self { shards: shards.into_iter().map(shard).collect(), settings, identity, seed, opened: now, file }
+        let (sampler, count) = (Arc::new(Sampler::new(settings.memory, now)), shards.len());
+        // What is left of a page fits in the share of the memory that the geometry leaves for the heap.
+        let withheld = (Sampler::bytes(settings.memory) + size_of::<SharedHits>()) / PAGE;
+        let shard = |(number, (arena, mut contents)): (usize, (Arena, Contents))| {
+            contents.slabs.adopt();
+            contents.slabs.withheld = (withheld + number) / count;
+            Gate::new(Shard::new(arena, contents, settings, seed, sampler.clone(), now))
+        };
+        let shards = shards.into_iter().enumerate().map(shard).collect();
+        Self { shards, sampler, shared_hits: SharedHits::new(), settings, identity, seed, opened: now, file }
     }
 
     /// Leaves the items in the memory file, if there is one, for the next process.
     pub fn close(self) -> io::Result<()> {
         let Some(file) = self.file else { return Ok(()) };
-        let shards = self.shards.into_iter().map(|shard| shard.0.into_inner());
+        let shards = self.shards.into_iter().map(Gate::into_inner);
         let (times, mut shards): (Vec<_>, Vec<_>) =
             shards.map(|shard| (shard.now, (shard.arena, shard.contents))).unzip();
         let checksums = file::checksums(&mut shards);
@@ -161,8 +175,8 @@ impl Store {
     }
 
     #[inline]
-    fn lock(&self, shard: usize, now: Time) -> MutexGuard<'_, Shard> {
-        let mut shard = self.shards[shard].0.lock();
+    fn lock(&self, shard: usize, now: Time) -> Writing<'_, Shard> {
+        let mut shard = self.shards[shard].write();
         shard.advance(now);
         shard
     }
@@ -170,7 +184,8 @@ impl Store {
     /// Loads the buckets of a batch of keys, and then their items, so that the cache misses overlap.
     #[inline]
     pub fn prefetch(&self, hashes: impl Iterator<Item = Hash> + Clone) {
-        let shard = |hash: Hash| self.shards[hash.shard(self.shards.len())].0.try_lock();
+        let lane = gate::lane();
+        let shard = |hash: Hash| self.shards[hash.shard(self.shards.len())].try_read(lane);
         for hash in hashes.clone() {
             if let Some(shard) = shard(hash) {
                 shard.contents.index.prefetch_bucket(&shard.arena, hash);
@@ -193,13 +208,33 @@ impl Store {
         now: Time,
         reply: impl FnOnce(&Outcome, &Value<'_>) -> T,
     ) -> T {
-        let mut shard = self.lock(hash.shard(self.shards.len()), now);
-        let (outcome, item) = shard.apply(Key { bytes: key, hash }, op, value);
-        // With no room for its hold-off a delete fails, but it must not leave the value behind.
-        if let (Op::Delete(delete), Status::Failed(Fault::OutOfMemory)) = (op, outcome.status) {
-            shard.apply(Key { bytes: key, hash }, &Op::Delete(Delete { hold_off: 0, ..*delete }), value);
+        let (key, number) = (Key { bytes: key, hash }, hash.shard(self.shards.len()));
+        let (mut reading, mut writing) = (None, None);
+        let (shard, outcome, item, used): (&Shard, _, _, _) = 'run: {
+            if let Op::Get(get @ Get { inquiry: None, timing: Timing { touch: None, .. }, .. }) = op {
+                let lane = gate::lane();
+                let shard = self.shards[number].read(lane);
+                if let Some((outcome, item, counts)) = shard.shared_hit(key, get, now) {
+                    self.shared_hits.add(lane, shard.contents.slabs.class_of(item.at));
+                    let used = (counts && self.sampler.follows(hash)).then(|| Use::Get(Some(shard.record(&item))));
+                    break 'run (&**reading.insert(shard), outcome, Some(item), used);
+                }
+            }
+            let shard = writing.insert(self.lock(number, now));
+            let (outcome, item) = shard.apply(key, op, value);
+            // With no room for its hold-off a delete fails, but it must not leave the value behind.
+            if let (Op::Delete(delete), Status::Failed(Fault::OutOfMemory)) = (op, outcome.status) {
+                shard.apply(key, &Op::Delete(Delete { hold_off: 0, ..*delete }), value);
+            }
+            let used = self.sampler.follows(hash).then(|| shard.use_by(key, op, &outcome)).flatten();
+            (&**shard, outcome, item, used)
+        };
+        let answer = reply(&outcome, &item.map(|item| item.value(&shard.arena)).unwrap_or_default());
+        drop((reading, writing));
+        if let Some(used) = used {
+            self.sampler.note(hash, used, now);
         }
-        reply(&outcome, &item.map(|item| item.value(&shard.arena)).unwrap_or_default())
+        answer
     }
 
     /// Drops every item, at once or after `delay`. It replaces any flush that was waiting.
@@ -218,7 +253,8 @@ impl Store {
             let mut page = 0;
             while page < shard.contents.slabs.touched_pages() {
                 if shard.sweep(page) || page % 256 == 255 {
-                    MutexGuard::bump(&mut shard);
+                    shard.give_way();
+                    shard = self.lock(number, now);
                 }
                 page += 1;
             }
@@ -240,7 +276,11 @@ impl Store {
                 let live = item.header.kind() == Kind::Live && shard.end_of(&item.header) > shard.now;
                 let describe = || Outcome { number: item.value_len(&shard.arena) as u64, ..shard.inspection(&item) };
                 if !keep(item.key(&shard.arena), live.then(describe)) {
+                    let hash = shard.hash_of(item.at);
                     shard.remove(item);
+                    if self.sampler.follows(hash) {
+                        self.sampler.note(hash, Use::Removal, now);
+                    }
                 }
             }
         }
@@ -253,25 +293,27 @@ impl Store {
 
     /// Makes the fills of transparent leases doubtful, but for the keys whose routing hashes `stays` takes.
     pub fn retain_misses(&self, stays: impl Fn(u64) -> bool) {
-        self.shards.iter().for_each(|shard| shard.0.lock().misses.retain(&stays));
+        self.shards.iter().for_each(|shard| shard.write().misses.retain(&stays));
     }
 
     /// Makes a walk exact: while the count of walks is above 0, items are evicted where they would have been moved.
     pub fn count_exact_walks(&self, change: isize) {
         for shard in &self.shards {
-            let mut shard = shard.0.lock();
+            let mut shard = shard.write();
             shard.exact_walks = shard.exact_walks.wrapping_add_signed(change);
         }
     }
 
     /// Adds up the shards' counters. Ages cost a look at each class's items, so they are 0 unless asked for.
     pub fn report(&self, now: Time, with_ages: bool) -> Report {
-        let mut report = Report::empty();
-        (0..self.shards.len()).for_each(|shard| report.include(&mut self.lock(shard, now), with_ages));
+        let mut report = Report::new(self.sampler.curve(), &self.shared_hits);
+        (0..self.shards.len()).for_each(|shard| report.include(&self.lock(shard, now), with_ages));
         report
     }
 
     pub fn reset_counters(&self) {
-        self.shards.iter().for_each(|shard| shard.0.lock().counters = Default::default());
+        self.shards.iter().for_each(|shard| shard.write().counters = Default::default());
+        self.shared_hits.reset();
+        self.sampler.reset_curve();
     }
 }

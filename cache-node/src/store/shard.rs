@@ -1,20 +1,24 @@
 //! One lock's share of the store: finding, adding, changing and removing items.
 
+use std::sync::Arc;
+
 use cistern_protocol::Fault;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Settings;
 use super::counters::{Counters, Usage};
-use super::evict::Ages;
+use super::evict::Margins;
 use super::expiry::Wheel;
-use super::geometry::{CLASSES, PART_CLASS, Ref};
-use super::index::{Hash, Index, Rehash};
-use super::item::{Draft, HEADER, Header, Item, Kind, item_link, next_link};
+use super::geometry::{CHUNK_SIZES, CLASSES, LARGEST_CHUNK, PART_CLASS, Ref};
+use super::hash::Hash;
+use super::index::{BYTES_PER_ITEM, Index, Rehash};
+use super::item::{Draft, HEADER, Header, Item, Kind, WARM, item_link, next_link, warmer};
 use super::memory::Arena;
 use super::misses::Misses;
 use super::slabs::Slabs;
 use super::time::{TICK_MS, Time};
+use super::worth::{Forecast, LARGE_ITEM, Record, Sampler};
 
 /// What describes a shard's pages. The memory file keeps it beside them.
 #[derive(Serialize, Deserialize)]
@@ -43,7 +47,12 @@ pub(super) struct Shard {
     pub contents: Contents,
     pub settings: Settings,
     pub wheel: Wheel,
-    pub ages: Ages,
+    pub margins: Margins,
+    pub sampler: Arc<Sampler>,
+    /// The sampler's forecast, and which one it is.
+    pub forecast: (u64, Arc<Forecast>),
+    /// The bytes of new items that the sampler has yet to hear of.
+    unreported: u64,
     pub misses: Misses,
     pub counters: Counters,
     /// Walks under way that must see every item, which they would not if one moved behind them.
@@ -75,15 +84,25 @@ fn rehash(seed: u64) -> impl Rehash {
 }
 
 impl Shard {
-    pub fn new(arena: Arena, contents: Contents, settings: Settings, seed: u64, now: Time) -> Self {
+    pub fn new(
+        arena: Arena,
+        contents: Contents,
+        settings: Settings,
+        seed: u64,
+        sampler: Arc<Sampler>,
+        now: Time,
+    ) -> Self {
         let wheel = Wheel::new(contents.slabs.capacity(), contents.slabs.touched_pages(), now);
-        let (ages, counters, started) = (Ages::new(now), Counters::default(), now.at_tick(now.tick()));
+        let (margins, counters, started) = (Margins::default(), Counters::default(), now.at_tick(now.tick()));
         Self {
             arena,
             contents,
             settings,
             wheel,
-            ages,
+            margins,
+            forecast: sampler.forecast(),
+            sampler,
+            unreported: 0,
             misses: Misses::default(),
             counters,
             exact_walks: 0,
@@ -103,10 +122,12 @@ impl Shard {
 
     #[cold]
     pub fn clear(&mut self) {
-        let pages = self.contents.slabs.capacity();
+        let (pages, withheld) = (self.contents.slabs.capacity(), self.contents.slabs.withheld);
         self.contents = Contents { last_cas: self.contents.last_cas, ..Contents::new(pages) };
         self.wheel = Wheel::new(pages, 0, self.now);
-        self.ages = Ages::new(self.now);
+        self.contents.slabs.withheld = withheld;
+        self.margins = Margins::default();
+        self.sampler.forget_keys();
         self.misses.flush();
     }
 
@@ -152,12 +173,18 @@ impl Shard {
         (self.contents.hold_offs > 0).then(|| self.find_indexed(key.bytes, key.hash.of_hold_off(), true))?
     }
 
+    /// The key's item or hold-off, even if its time is up.
     #[inline]
-    fn find_indexed(&mut self, key: &[u8], hash: Hash, hold_off: bool) -> Option<Item> {
-        let item = self.contents.index.find(&self.arena, hash, |at| {
+    pub fn look_up(&self, key: &[u8], hash: Hash, hold_off: bool) -> Option<Item> {
+        self.contents.index.find(&self.arena, hash, |at| {
             let item = Item::read(&self.arena, at);
             (item.key(&self.arena) == key && (item.header.kind() == Kind::HoldOff) == hold_off).then_some(item)
-        })?;
+        })
+    }
+
+    #[inline]
+    fn find_indexed(&mut self, key: &[u8], hash: Hash, hold_off: bool) -> Option<Item> {
+        let item = self.look_up(key, hash, hold_off)?;
         if self.end_of(&item.header) <= self.now {
             self.counters.get_expired += u64::from(item.header.kind() == Kind::Live);
             self.expire(item);
@@ -175,12 +202,13 @@ impl Shard {
         });
     }
 
-    /// Stores `draft` under `hash` in place of `old`, whose heat it inherits. Other items may be evicted or moved.
+    /// Stores `draft` under `hash` in place of `old`. It has at least that item's heat, or its key's ghost's.
+    /// Other items may be evicted or moved.
     #[inline]
     pub fn put(&mut self, hash: Hash, old: Option<Item>, mut draft: Draft<'_>) -> Result<Item, Fault> {
         let (class, parts) = (draft.class(), draft.parts());
         if let Some(old) = old {
-            draft.header.set_heat(old.header.heat());
+            draft.header.set_heat(old.header.heat().max(draft.header.heat()));
             if self.fits_in_place(&old, &draft) {
                 self.count(&old, -1);
                 let item = draft.write(&mut self.arena, old.at);
@@ -188,7 +216,15 @@ impl Shard {
                 return Ok(item);
             }
             self.remove_hashed(old, hash);
+        } else if let Some(mut ghosts) = self.contents.index.ghosts(&mut self.arena, hash) {
+            draft.header.set_heat(ghosts.take(hash).unwrap_or(0).max(draft.header.heat()));
         }
+        let bytes = CHUNK_SIZES[class] + parts.len() * LARGEST_CHUNK;
+        if bytes >= LARGE_ITEM {
+            self.sampler.count_large(bytes, old.is_none() && draft.header.heat() >= WARM);
+        }
+        self.unreported += bytes as u64;
+        self.sampler.count_stored(&mut self.unreported, self.now);
         self.make_room(hash, class, parts.len())?;
 
         let Contents { slabs, index, .. } = &mut self.contents;
@@ -249,7 +285,53 @@ impl Shard {
 
     #[inline]
     pub fn remove(&mut self, item: Item) {
-        self.remove_hashed(item, self.hash_of(item.at));
+        let hash = self.hash_of(item.at);
+        let is_remembered = item.header.heat() > 0 || self.is_large(&item);
+        self.remove_hashed(item, hash);
+        if is_remembered && let Some(mut ghosts) = self.contents.index.ghosts(&mut self.arena, hash) {
+            ghosts.add(hash, item.header.heat());
+        }
+    }
+
+    /// Counts a read that found no value, in the record that stands in its place or else in a ghost.
+    #[inline]
+    pub fn warm_absent(&mut self, hash: Hash, record: Option<&mut Item>) {
+        if let Some(item) = record {
+            item.header.set_heat(warmer(item.header.heat(), hash.at(self.now)));
+            item.header.write_use(&self.arena, item.at);
+        } else if let Some(mut ghosts) = self.contents.index.ghosts(&mut self.arena, hash) {
+            let heat = ghosts.take(hash);
+            // Only a large item leaves a ghost with no heat.
+            if heat == Some(0) {
+                self.sampler.count_large(0, true);
+            }
+            ghosts.add(hash, warmer(heat.unwrap_or(0), hash.at(self.now)));
+        }
+    }
+
+    /// The memory that evicting the item would free.
+    #[inline]
+    pub fn footprint(&self, item: &Item) -> usize {
+        let parts = if item.header.chained() { item.part_count(&self.arena) } else { 0 };
+        CHUNK_SIZES[self.contents.slabs.class_of(item.at)] + parts * LARGEST_CHUNK + BYTES_PER_ITEM
+    }
+
+    #[inline]
+    pub fn is_large(&self, item: &Item) -> bool {
+        item.header.chained() && self.footprint(item) >= LARGE_ITEM
+    }
+
+    /// Counts a hit in the copy of the item's header, unless it is one more in the tick of the last.
+    #[inline]
+    pub fn note_hit(&self, hash: Hash, item: &mut Item, now: Time) -> bool {
+        if item.header.heat() < WARM && self.is_large(item) {
+            self.sampler.count_large(0, true);
+        }
+        item.header.note_read(hash, now)
+    }
+
+    pub fn record(&self, item: &Item) -> Record {
+        Record { bytes: self.footprint(item), heat: item.header.heat(), expiry: item.header.expiry }
     }
 
     #[inline]

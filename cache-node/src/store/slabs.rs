@@ -25,6 +25,9 @@ struct Page {
     open_at: Option<u32>,
     /// The page is out of its ring and is being emptied.
     closed: bool,
+    /// The page's place in its class's `members`.
+    #[serde(skip)]
+    member_at: u32,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -35,6 +38,9 @@ pub(super) struct Class {
     open: Vec<u32>,
     /// The eviction hand: a page in the ring, and a chunk in it.
     hand: (u32, u16),
+    /// The pages in the ring, to draw from at random.
+    #[serde(skip)]
+    members: Vec<u32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -44,11 +50,25 @@ pub(super) struct Slabs {
     capacity: usize,
     free: Vec<u32>,
     classes: Vec<Class>,
+    /// Pages that are left unused, to pay for memory on the heap. Adopted items may be in them until room is needed.
+    #[serde(skip)]
+    pub withheld: usize,
 }
 
 impl Slabs {
     pub fn new(capacity: usize) -> Self {
-        Self { pages: Vec::new(), capacity, free: Vec::new(), classes: vec![Class::default(); CLASSES] }
+        Self { pages: Vec::new(), capacity, free: Vec::new(), classes: vec![Class::default(); CLASSES], withheld: 0 }
+    }
+
+    /// Works out what the memory file does not keep.
+    pub fn adopt(&mut self) {
+        for (number, page) in self.pages.iter_mut().enumerate() {
+            if let Some(class) = page.class {
+                let members = &mut self.classes[usize::from(class)].members;
+                page.member_at = members.len() as u32;
+                members.push(number as u32);
+            }
+        }
     }
 
     pub fn capacity(&self) -> usize {
@@ -60,7 +80,7 @@ impl Slabs {
     }
 
     pub fn free_pages(&self) -> usize {
-        self.free.len() + self.capacity - self.pages.len()
+        (self.free.len() + self.capacity - self.pages.len()).saturating_sub(self.withheld)
     }
 
     pub fn class(&self, class: usize) -> &Class {
@@ -157,8 +177,17 @@ impl Slabs {
         let next = class.hand.0;
         let previous = self.pages[next as usize].previous;
         let open_at = Some(class.open.len() as u32);
-        self.pages[number as usize] =
-            Page { class: Some(class_number as u8), freed: NO_CHUNK, previous, next, open_at, ..Page::default() };
+        let member_at = class.members.len() as u32;
+        self.pages[number as usize] = Page {
+            class: Some(class_number as u8),
+            freed: NO_CHUNK,
+            previous,
+            next,
+            open_at,
+            member_at,
+            ..Page::default()
+        };
+        class.members.push(number);
         self.pages[previous as usize].next = number;
         self.pages[next as usize].previous = number;
         class.open.push(number);
@@ -177,6 +206,10 @@ impl Slabs {
             if let Some(moved) = class.open.get(at as usize) {
                 self.pages[*moved as usize].open_at = Some(at);
             }
+        }
+        class.members.swap_remove(page.member_at as usize);
+        if let Some(moved) = class.members.get(page.member_at as usize) {
+            self.pages[*moved as usize].member_at = page.member_at;
         }
         if class.hand.0 as usize == number {
             class.hand = (page.next, 0);
@@ -205,8 +238,31 @@ impl Slabs {
         self.classes[class].hand.0 as usize
     }
 
-    /// The chunks that the hand of a class that has pages will reach, without end.
+    /// A chunk of a class that has pages, chosen by the bits of `draw`. It holds a header, free or not.
     #[inline]
+    pub fn any_chunk(&self, class: usize, draw: u64) -> Ref {
+        let below = |bits: u32, count: usize| ((u64::from(bits) * count as u64) >> 32) as usize;
+        let members = &self.classes[class].members;
+        let page = members[below((draw >> 32) as u32, members.len())] as usize;
+        Ref::at(page * PAGE + below(draw as u32, self.pages[page].fresh.into()) * CHUNK_SIZES[class])
+    }
+
+    /// The chunk that the hand will reach after `count` others, if that is within its page or the next.
+    #[inline]
+    pub fn chunk_ahead(&self, class: usize, count: u16) -> Option<Ref> {
+        let (number, chunk) = self.classes[class].hand;
+        let (page, chunk) = (&self.pages[number as usize], chunk + count);
+        let (number, chunk) = chunk.checked_sub(page.fresh).map_or((number, chunk), |rest| (page.next, rest));
+        (chunk < self.pages[number as usize].fresh)
+            .then(|| Ref::at(number as usize * PAGE + usize::from(chunk) * CHUNK_SIZES[class]))
+    }
+
+    pub fn put_hand_past(&mut self, class: usize, chunk: Ref) {
+        self.classes[class].hand = (chunk.page() as u32, (chunk.offset() % PAGE / CHUNK_SIZES[class] + 1) as u16);
+    }
+
+    /// The chunks that the hand of a class that has pages will reach, without end.
+    #[cfg(test)]
     pub fn ahead_of_hand(&self, class: usize) -> impl Iterator<Item = Ref> {
         let mut hand = self.classes[class].hand;
         std::iter::repeat_with(move || step(&self.pages, &mut hand, class))

@@ -24,9 +24,19 @@ impl Time {
         (self.0 / TICK_MS) as u32
     }
 
+    /// A tick that is up to an hour ahead counts as this one, since threads read the clock at different moments.
+    #[inline]
+    pub(super) fn ticks_since(self, tick: u32) -> u32 {
+        Some(self.tick().wrapping_sub(tick)).filter(|ticks| *ticks < u32::MAX - 3_600_000 / TICK_MS as u32).unwrap_or(0)
+    }
+
+    pub(super) fn seconds_since(self, tick: u32) -> u32 {
+        self.seconds() - self.at_tick(tick).seconds()
+    }
+
     /// The time of a past tick.
     pub(super) fn at_tick(self, tick: u32) -> Self {
-        Self((self.0 / TICK_MS).saturating_sub(self.tick().wrapping_sub(tick).into()) * TICK_MS)
+        Self((self.0 / TICK_MS).saturating_sub(self.ticks_since(tick).into()) * TICK_MS)
     }
 
     pub fn plus(self, duration: Duration) -> Self {

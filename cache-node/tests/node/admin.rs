@@ -1,20 +1,11 @@
 //! The admin port.
 
 use std::io::Read;
-use std::net::SocketAddr;
 
-use cistern_harness::{Client, Server, free_address};
+use cistern_harness::{Client, Server, fetch, free_address};
 use serde_json::Value;
 
 use crate::table::fill;
-
-/// The status and body of a page.
-pub fn fetch(address: SocketAddr, path: &str) -> (u16, String) {
-    let (mut client, mut response) = (Client::connect(address), String::new());
-    client.send(format!("GET {path} HTTP/1.0\r\n\r\n"));
-    client.stream.read_to_string(&mut response).unwrap();
-    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
-}
 
 #[track_caller]
 pub fn metric(page: &str, name: &str) -> f64 {
@@ -68,4 +59,25 @@ fn idle_connections_to_the_admin_port_make_way_for_a_probe() {
         assert_eq!(client.stream.read(&mut [0]).unwrap(), 0);
     }
     assert_eq!(kept[0].ask("GET /healthz HTTP/1.0\r\n"), "HTTP/1.0 200 OK");
+}
+
+#[test]
+fn what_other_memory_would_hit_is_in_stats_metrics_and_probes() {
+    let admin = free_address();
+    let node = Server::node(&["-m", "16", "--admin", &admin.to_string()]);
+    let mut client = node.client();
+    fill(&mut client, "k", 25_000, &"v".repeat(1000));
+    for keys in Vec::from_iter(0..25_000).chunks(500) {
+        client.send(String::from_iter(keys.iter().map(|key| format!("mg k{key}\r\n"))));
+        keys.iter().for_each(|_| drop(client.line()));
+    }
+    let counts = ["hits_lost_at_half", "hits_won_at_double", "hits_won_at_quadruple"].map(|name| client.stat(name));
+    // Twice the memory would have held them all. The bounds are over six standard deviations wide.
+    let misses = client.stat("get_misses");
+    assert!(counts[0] > 3000 && counts[1].abs_diff(misses) < 5000 && counts[1] == counts[2], "{counts:?} for {misses}");
+    let page = fetch(admin, "/metrics").1;
+    let names = ["lost_total{memory=\"half\"}", "won_total{memory=\"double\"}", "won_total{memory=\"quadruple\"}"];
+    assert_eq!(names.map(|name| metric(&page, &format!("cistern_node_hits_{name}")) as u64), counts);
+    assert!(client.ask("cistern probe").ends_with(&format!(" {} {} {}", counts[0], counts[1], counts[2])));
+    assert_eq!((client.ask("stats reset"), client.stat("hits_won_at_double")), ("RESET".into(), 0));
 }

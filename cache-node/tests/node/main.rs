@@ -5,6 +5,7 @@ mod control;
 mod differential;
 mod expiry;
 mod flags;
+mod imports;
 mod leases;
 mod limits;
 mod listings;

@@ -14,6 +14,12 @@ fn memory_file() -> NamedTempFile {
     NamedTempFile::new_in("/dev/shm").unwrap()
 }
 
+fn golden(name: &str) -> NamedTempFile {
+    let (file, golden) = (memory_file(), format!("{}/tests/node/{name}", env!("CARGO_MANIFEST_DIR")));
+    assert!(Command::new("gzip").args(["-dc", &golden]).stdout(file.reopen().unwrap()).status().unwrap().success());
+    file
+}
+
 fn node_on(file: &NamedTempFile, mebibytes: &str) -> Server {
     Server::node(&[&["-e", file.path().to_str().unwrap(), "-m", mebibytes], PATIENT].concat())
 }
@@ -115,8 +121,7 @@ fn a_second_process_cannot_open_the_file_and_harms_nothing() {
 /// The file was written once, by a node with `-m 32`. Never write it again: a new layout gets a file of its own.
 #[test]
 fn a_file_of_layout_version_1_opens_whole() {
-    let (file, golden) = (memory_file(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/node/layout-1.gz"));
-    assert!(Command::new("gzip").args(["-dc", golden]).stdout(file.reopen().unwrap()).status().unwrap().success());
+    let file = golden("layout-1.gz");
     let node = node_on(&file, "32");
     let mut table = Table::on(&node);
     table.play(&[
@@ -133,4 +138,27 @@ fn a_file_of_layout_version_1_opens_whole() {
     assert!(dump.iter().any(|line| line.starts_with("key=timed exp=4102444800 ")));
     fill(&mut table.client, "more", 5000, "v");
     assert_eq!(table.client.stat("curr_items"), 6504);
+}
+
+/// Release c91a03d wrote it with `-m 4`, after 6,000 sets. Every page is in use, and the index has old references in
+/// its unused entries.
+#[test]
+fn a_full_file_of_the_first_release_opens_whole_and_goes_on_evicting() {
+    let file = golden("layout-1-full.gz");
+    let mut node = node_on(&file, "4");
+    let value = |number: usize| (number % 10).to_string().repeat([40, 300, 2000, 9000][number % 4]);
+    let intact = |node: &Server| {
+        let mut client = node.client();
+        let found = (0..12_000).filter_map(|number| Some((number, client.get(&format!("k{number}"))?)));
+        found.inspect(|(number, found)| assert!(*found == value(*number), "k{number}")).count() as u64
+    };
+    assert_eq!(intact(&node), 2237);
+
+    let mut client = node.client();
+    (6000..12_000).for_each(|number| assert_eq!(client.set(&format!("k{number}"), &value(number)), "STORED"));
+    let items = client.stat("curr_items");
+    assert_eq!(items + client.stat("evictions"), 2237 + 6000);
+    assert!(node.terminate().success());
+    node.restart();
+    assert_eq!(intact(&node), items);
 }

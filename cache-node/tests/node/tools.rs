@@ -4,7 +4,8 @@ use std::process::Command;
 
 use cistern_harness::{Process, Server, free_address, tool};
 
-use crate::admin::{fetch, metric};
+use crate::admin::metric;
+use cistern_harness::fetch;
 
 #[test]
 fn memccapable_passes() {

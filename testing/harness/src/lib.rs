@@ -7,6 +7,7 @@
 mod authority;
 mod certificate;
 mod client;
+mod http;
 mod invalidator;
 mod mariadb;
 mod process;
@@ -16,6 +17,7 @@ mod wait;
 pub use authority::{Authority, Credentials};
 pub use certificate::Certificate;
 pub use client::Client;
+pub use http::fetch;
 pub use invalidator::Invalidator;
 pub use mariadb::{Mariadb, run_sql};
 pub use process::{Process, Signal, binary, cache_folder, refusal_of, tool};

@@ -6,11 +6,11 @@ use cistern_protocol::link::{self, Greeting, Probe, Receipt};
 use cistern_protocol::{Control, DumpFormat, Fault, Message, Style, Ttl, encode};
 use signal_hook::consts::SIGINT;
 
-use super::{Access, FULL, Session};
+use super::state::{Access, FULL, Session};
+use super::walk::Walk;
+use crate::links::HangUp;
 use crate::node::Node;
 use crate::report;
-use crate::server::links::HangUp;
-use crate::server::walk::Walk;
 use crate::store::Time;
 
 impl Session {

@@ -3,17 +3,19 @@
 use cistern_protocol::encode::Stats;
 use cistern_protocol::{Style, cachedump_arguments};
 
-use super::Session;
+use super::state::Session;
+use super::walk::Walk;
 use crate::node::Node;
 use crate::report;
-use crate::server::room::READ_SIZE;
-use crate::server::walk::Walk;
 use crate::store::Time;
 use crate::store::geometry::CLASSES;
 
 /// Tools try every class up to memcached's last.
 const LAST_CLASS: u32 = 63;
 const _: () = assert!(CLASSES <= LAST_CLASS as usize);
+
+/// The binary protocol sends `stats detail dump` as one value, so it cannot be spread over turns.
+const LONGEST_BINARY_LIST: usize = 64 << 10;
 
 impl Session {
     pub(super) fn stats(&mut self, node: &Node, group: &[u8], style: Style<'_>, out: &mut Vec<u8>, now: Time) {
@@ -62,7 +64,7 @@ fn binary_detail(node: &Node, word: Option<&[u8]>, mut out: Stats<'_>) {
         Some(word @ (b"on" | b"off")) => node.prefixes.turn(word == b"on"),
         Some(b"dump") | None => {
             let mut list = Vec::new();
-            if node.prefixes.list(b"", &mut list, READ_SIZE).is_some() {
+            if node.prefixes.list(b"", &mut list, LONGEST_BINARY_LIST).is_some() {
                 list.extend_from_slice(b"SERVER_ERROR the list is too long for the binary protocol\r\n");
             }
             out.add("detailed", String::from_utf8_lossy(&list));

@@ -13,7 +13,7 @@ const MAX_DIGITS: usize = 20;
 
 impl Shard {
     pub(super) fn change_counter(&mut self, key: Key<'_>, count: &Count) -> Result<Outcome, Fault> {
-        let found = self.find(key);
+        let mut found = self.find(key);
         let old = live(found);
         let (number, width) = match old {
             Some(item) => {
@@ -36,6 +36,7 @@ impl Shard {
             None if count.timing.vivify.is_some() => (count.initial, 0),
             None => {
                 *if count.decrement { &mut self.counters.decr_misses } else { &mut self.counters.incr_misses } += 1;
+                self.warm_absent(key.hash, found.as_mut());
                 self.void_lease(found);
                 return Ok(Status::Miss.into());
             }
@@ -64,6 +65,7 @@ impl Shard {
         if old.is_some_and(|item| item.header.fetched()) && digits <= width {
             header.set_fetched();
         }
+        header.set_heat(old.map_or(0, |item| self.warmed(key, &item)));
         let flags = old.map_or(0, |item| item.flags(&self.arena));
         self.misses.note(key.hash, Event::Write, self.now);
         self.put_or_keep(key, found, Draft::new(header, key.bytes, flags, &text[..digits.max(width)]))?;

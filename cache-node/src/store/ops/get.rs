@@ -2,15 +2,38 @@
 
 use cistern_protocol::{Get, Outcome, Status, Step, View};
 
-use crate::store::item::{Draft, Item, Kind};
+use crate::store::item::{Draft, Header, Item, Kind};
 use crate::store::shard::{Key, Shard};
+use crate::store::time::Time;
 
 type Answer = (Outcome, Option<Item>);
 
 impl Shard {
+    /// Answers a read that hits and changes nothing but the item's heat and last use, as readers may do side by side.
+    /// It also says whether it changed those.
+    #[inline(always)]
+    pub fn shared_hit(&self, key: Key<'_>, get: &Get, now: Time) -> Option<(Outcome, Item, bool)> {
+        let now = now.max(self.now);
+        let is_due = |second: u32| second <= now.seconds();
+        let mut item = super::live(self.look_up(key.bytes, key.hash, false))?;
+        let Header { expiry, .. } = item.header;
+        if item.header.leased() || (expiry != 0 && is_due(expiry)) || self.contents.flush_at.is_some_and(is_due) {
+            return None;
+        }
+        if get.timing.refresh.is_some_and(|ttl| (1..ttl.deadline(now.seconds())).contains(&expiry)) {
+            return None;
+        }
+        let outcome = self.describe_at(&item, now);
+        let counts = !get.peek && self.note_hit(key.hash, &mut item, now);
+        if counts {
+            item.header.write_use(&self.arena, item.at);
+        }
+        Some((outcome, item, counts))
+    }
+
     #[inline]
     pub(super) fn get(&mut self, key: Key<'_>, get: &Get) -> Answer {
-        let found = self.find(key);
+        let mut found = self.find(key);
         let visible = found.filter(|item| match item.header.kind() {
             Kind::Live => true,
             Kind::Invalid | Kind::Placeholder => get.view == View::Meta,
@@ -24,8 +47,11 @@ impl Shard {
             (None, false) => self.counters.get_misses += 1,
             (None, true) => self.counters.touch_misses += 1,
         }
+        if visible.is_none() && !get.peek {
+            self.warm_absent(key.hash, found.as_mut());
+        }
         let answer = match visible {
-            Some(item) => self.hit(item, get, false),
+            Some(item) => self.hit(key, item, get, false),
             None if get.view == View::Lease => self.lease(key, found),
             None if get.timing.vivify.is_some() => self.vivify(key, found, get),
             None => {
@@ -41,18 +67,15 @@ impl Shard {
         answer
     }
 
-    #[inline(always)]
-    fn hit(&mut self, mut item: Item, get: &Get, created: bool) -> Answer {
+    fn hit(&mut self, key: Key<'_>, mut item: Item, get: &Get, created: bool) -> Answer {
         let mut outcome = self.describe(&item);
         let leased = self.holds_lease(&item.header);
         let lapsed = item.header.leased() && !leased;
         item.header.set_leased(leased);
-        if !get.peek {
+        if created && !get.peek {
             item.header.set_fetched();
-            item.header.set_heat(item.header.heat() + u8::from(!created));
-            if !leased {
-                item.header.used = self.now.tick();
-            }
+        } else if !get.peek {
+            self.note_hit(key.hash, &mut item, self.now);
         }
         if get.timing.is_empty() && get.view != View::Meta {
             item.header.write(&mut self.arena, item.at);
@@ -98,7 +121,7 @@ impl Shard {
         }
         let header = self.new_header(Kind::Placeholder, get.new_cas, 0);
         match self.put(key.hash, deleted, Draft::new(header, key.bytes, 0, b"")) {
-            Ok(item) => self.hit(item, get, true),
+            Ok(item) => self.hit(key, item, get, true),
             Err(fault) => (fault.into(), None),
         }
     }
@@ -130,7 +153,7 @@ impl Shard {
             kind => kind == Kind::Invalid,
         };
         let described = if stale { self.describe(&item) } else { Status::Done.into() };
-        let idle = self.idle_seconds(&item.header);
+        let idle = self.now.seconds_since(item.header.used);
         (Outcome { cas: item.header.cas, won: !waiting, waiting, stale, idle, ..described }, stale.then_some(item))
     }
 }

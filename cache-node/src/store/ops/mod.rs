@@ -9,11 +9,13 @@ mod get;
 mod store;
 mod transparent;
 
-use cistern_protocol::{Delete, Fault, Get, Op, Outcome, Status};
+use cistern_protocol::{Delete, Fault, Get, Mode, Op, Outcome, Status};
 
 use super::counters::ClassCounters;
-use super::item::{Header, Item, Kind};
+use super::item::{Header, Item, Kind, warmer};
 use super::shard::{Key, Shard};
+use super::time::Time;
+use super::worth::Use;
 
 impl Shard {
     /// Carries out `op`. The item is the one whose value goes in the reply.
@@ -36,6 +38,25 @@ impl Shard {
         (result.unwrap_or_else(Outcome::from), None)
     }
 
+    /// What an op that has just been carried out tells the sampler about its key.
+    #[cold]
+    pub fn use_by(&self, key: Key<'_>, op: &Op, outcome: &Outcome) -> Option<Use> {
+        let record = live(self.look_up(key.bytes, key.hash, false)).map(|item| self.record(&item));
+        match op {
+            Op::Get(get) if get.peek || get.inquiry.is_some() => None,
+            Op::Get(get) if get.timing.touch.is_none() => Some(Use::Get(record)),
+            Op::Get(_) | Op::Count(_) => Some(Use::Change(record)),
+            Op::Store(store) => match (store.mode, outcome.status) {
+                (Mode::Append | Mode::Prepend, _) => Some(Use::Change(record)),
+                (Mode::Add, Status::NotStored) => record.map(|record| Use::Change(Some(record))),
+                (_, Status::Done) => Some(record.map_or(Use::Removal, Use::Write)),
+                _ => None,
+            },
+            Op::Delete(Delete { compare: None, .. }) | Op::Oversized { removes: true } => Some(Use::Removal),
+            Op::Delete(_) | Op::Oversized { .. } | Op::Inspect => None,
+        }
+    }
+
     fn inspect(&mut self, key: Key<'_>) -> Outcome {
         let item = self.find(key).filter(|item| item.header.kind().is_item());
         item.map_or(Status::Miss.into(), |item| self.inspection(&item))
@@ -48,27 +69,33 @@ impl Shard {
 
     #[inline]
     fn describe(&self, item: &Item) -> Outcome {
+        self.describe_at(item, self.now)
+    }
+
+    #[inline]
+    fn describe_at(&self, item: &Item, now: Time) -> Outcome {
         Outcome {
             cas: item.header.cas,
             flags: item.flags(&self.arena),
-            ttl: self.ttl(&item.header),
+            ttl: ttl_at(&item.header, now),
             size: item.value_len(&self.arena) as u32,
-            idle: self.idle_seconds(&item.header),
+            idle: now.seconds_since(item.header.used),
             fetched: item.header.fetched(),
             ..Status::Done.into()
         }
     }
 
     fn ttl(&self, header: &Header) -> Option<u32> {
-        (header.expiry != 0).then(|| header.expiry.saturating_sub(self.now.seconds()))
-    }
-
-    pub fn idle_seconds(&self, header: &Header) -> u32 {
-        self.now.seconds() - self.now.at_tick(header.used).seconds()
+        ttl_at(header, self.now)
     }
 
     fn new_header(&mut self, kind: Kind, cas: u64, expiry: u32) -> Header {
         Header::new(kind, self.next_cas(cas), expiry, self.now.tick())
+    }
+
+    /// The heat of an item after an op that needed it.
+    fn warmed(&self, key: Key<'_>, item: &Item) -> u8 {
+        warmer(item.header.heat(), key.hash.at(self.now))
     }
 
     fn class_counters(&mut self, item: &Item) -> &mut ClassCounters {
@@ -88,6 +115,10 @@ impl Shard {
             self.update(&item);
         }
     }
+}
+
+fn ttl_at(header: &Header, now: Time) -> Option<u32> {
+    (header.expiry != 0).then(|| header.expiry.saturating_sub(now.seconds()))
 }
 
 fn live(item: Option<Item>) -> Option<Item> {

@@ -3,9 +3,12 @@
 use cistern_protocol::{Fault, Mode, Outcome, Status, Store, item_fits};
 
 use super::live;
-use crate::store::item::{Draft, Item, Kind};
+use crate::store::item::{Draft, Item, Kind, WARM};
 use crate::store::misses::Event;
 use crate::store::shard::{Key, Shard};
+
+/// The longest value that is taken for a lock's.
+const LONGEST_LOCK: usize = 64;
 
 impl Shard {
     #[inline]
@@ -57,7 +60,7 @@ impl Shard {
                 self.counters.lease_fills += 1;
             }
             (Mode::Add, Some(mut item), _) => {
-                item.header.set_heat(item.header.heat() + 1);
+                item.header.set_heat(self.warmed(key, &item));
                 item.header.write(&mut self.arena, item.at);
                 return Ok(Status::NotStored.into());
             }
@@ -65,6 +68,10 @@ impl Shard {
                 if self.find_hold_off(key).is_some() {
                     self.counters.hold_off_refusals += 1;
                     return Ok(Status::NotStored.into());
+                }
+                // It may be a lock, which matters though it is never read.
+                if header.expiry != 0 && value.len() <= LONGEST_LOCK {
+                    draft.header.set_heat(WARM);
                 }
             }
             (Mode::Append | Mode::Prepend, Some(item), compare) => {
@@ -78,6 +85,7 @@ impl Shard {
                 joined = if store.mode == Mode::Append { [&stored, value] } else { [value, &stored] }.concat();
                 draft = Draft::new(header, key.bytes, item.flags(&self.arena), &joined);
                 draft.header.expiry = item.header.expiry;
+                draft.header.set_heat(self.warmed(key, &item));
             }
             (Mode::Append | Mode::Prepend, None, _) if store.vivify => {}
             (Mode::Replace | Mode::Append | Mode::Prepend, None, _) => {

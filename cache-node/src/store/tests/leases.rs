@@ -50,7 +50,7 @@ fn a_hold_off_ends_on_time_and_a_shorter_one_does_not_cut_it() {
 fn the_token_of_an_evicted_lease_never_fills() {
     let cache = Cache::new(1);
     let lease = cache.run("k", read(View::Lease), b"").0;
-    (0..50_000).for_each(|number| cache.set(&format!("f{number}"), b"v", 0));
+    (0..50_000).for_each(|number| drop(cache.run(&format!("f{number}"), read(View::Lease), b"")));
     assert!(!cache.fill("k", lease.cas, b"late"));
     assert!(cache.run("k", read(View::Lease), b"").0.won);
     assert!(!cache.fill("k", lease.cas, b"late"));

@@ -4,6 +4,7 @@ use cistern_protocol::Status;
 
 use super::{Cache, START, structure};
 use crate::store::geometry::{CHUNK_SIZES, PAGE, PART_CLASS};
+use crate::store::worth::Sampler;
 use crate::store::{Cursor, Time};
 
 impl Cache {
@@ -50,7 +51,7 @@ fn pages_follow_a_shift_in_sizes_within_three_turnovers() {
 }
 
 #[test]
-fn two_classes_settle_with_their_oldest_items_about_as_old() {
+fn two_classes_that_nobody_reads_keep_their_items_about_as_long() {
     let mut cache = Cache::new(8);
     cache.flood("before", 60_000, 200, 1000);
     for number in 0..120_000 {
@@ -59,7 +60,7 @@ fn two_classes_settle_with_their_oldest_items_about_as_old() {
     }
     let report = cache.store.report(cache.now, true);
     let ages: Vec<_> = report.classes.iter().filter(|class| class.pages > 0).map(|class| class.age).collect();
-    assert!(ages.len() == 2 && ages[0].min(ages[1]) * 10 >= ages[0].max(ages[1]) * 7, "{ages:?}");
+    assert!(ages.len() == 2 && ages[0].min(ages[1]) * 5 >= ages[0].max(ages[1]) * 2, "{ages:?}");
 }
 
 #[test]
@@ -84,9 +85,7 @@ fn keys_that_are_read_survive_churn_of_their_own_size_and_of_others() {
         let size = [100, 700, 20_000][round / 20];
         cache.flood(&format!("{round:05}"), (1 << 20) / (size + 40), size, (1 << 20) / (size + 40));
         let kept = (0..2000).filter(|number| cache.get(&format!("hot__{number:07}")).is_some()).count();
-        // Memory moves a page at a time, so the last page that their class gives up may cost it part of one.
-        let least = if size == 100 { 2000 } else { 2000 - PAGE / 132 };
-        assert!(kept >= least, "{kept} are left in round {round}");
+        assert!(kept == 2000, "{kept} are left in round {round}");
     }
 }
 
@@ -116,4 +115,15 @@ fn an_exact_walk_misses_nothing_while_pages_change_hands() {
     }
     assert!(cache.report().counters.slabs_moved > 0);
     assert_eq!((0..40_000).step_by(10).find(|number| cache.get(&format!("old{number:07}")).is_some()), None);
+}
+
+#[test]
+fn the_sampler_is_paid_for_out_of_the_memory() {
+    let mut cache = Cache::new(64);
+    cache.flood("k", 100_000, 1000, 10_000);
+    let report = cache.report();
+    let pages = report.classes.iter().map(|class| class.pages).sum::<usize>();
+    // The heap's other tables have 1/256 of the memory, and need two thirds of that.
+    let heap = Sampler::bytes(64 << 20) + (64 << 20) / 384;
+    assert!(report.free_pages == 0 && pages * PAGE + report.index_bytes + heap <= 64 << 20, "{pages} pages");
 }

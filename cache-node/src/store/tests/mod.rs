@@ -1,5 +1,7 @@
 //! Tests of the store alone, on a clock that they set.
 
+mod curve;
+mod eviction;
 mod leases;
 mod memory;
 mod model;
@@ -38,11 +40,29 @@ fn run(store: &Store, key: &str, op: Op, value: &[u8], now: Time) -> (Outcome, V
 struct Cache {
     store: Store,
     now: Time,
+    spare_microseconds: u64,
 }
 
 impl Cache {
     fn new(mebibytes: usize) -> Self {
-        Self { store: Store::new(settings(mebibytes), START).unwrap(), now: START }
+        Self { store: Store::seeded(settings(mebibytes), 1, START).unwrap(), now: START, spare_microseconds: 0 }
+    }
+
+    /// Lets the time pass that a request takes, at a rate of 4 MB a second.
+    fn pass_time_for(&mut self, size: usize) {
+        let microseconds = self.spare_microseconds + size as u64 / 4 + 20;
+        (self.now, self.spare_microseconds) = (Time(self.now.0 + microseconds / 1000), microseconds % 1000);
+    }
+
+    /// Reads a key, and fills it after a miss. Returns whether it hit.
+    fn look_aside(&mut self, key: &str, size: usize, ttl: u32) -> bool {
+        self.pass_time_for(size);
+        let name = (key.as_bytes(), self.store.hash(key.as_bytes()));
+        let hit = self.store.execute(name, &read(View::Plain), b"", self.now, |outcome, _| outcome.is_hit());
+        if !hit {
+            self.set(key, &vec![0; size], ttl);
+        }
+        hit
     }
 
     fn run(&self, key: &str, op: Op, value: &[u8]) -> (Outcome, Vec<u8>) {

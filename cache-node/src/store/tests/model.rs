@@ -190,7 +190,7 @@ impl Model {
                 assert_eq!(cold, None);
                 self.leases.values_mut().for_each(|lease| lease.1 = false);
                 self.evicted = 0;
-                return Cache { now: store.opened(), store };
+                return Cache { now: store.opened(), store, spare_microseconds: 0 };
             }
         }
         cache
@@ -233,7 +233,7 @@ proptest! {
     #[test]
     fn the_store_acts_as_a_map_that_evicts(actions in proptest::collection::vec(action(), 20..100)) {
         let file = tempfile::NamedTempFile::new_in("/dev/shm").unwrap();
-        let mut cache = Cache { store: Store::open(file.path(), settings(1), START).unwrap().0, now: START };
+        let mut cache = Cache { store: Store::open(file.path(), settings(1), START).unwrap().0, now: START, spare_microseconds: 0 };
         let mut model = Model::default();
         for action in actions {
             let swept = matches!(action, Action::Wait { sweep: true, .. });

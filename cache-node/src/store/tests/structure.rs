@@ -8,7 +8,7 @@ use crate::store::item::{Item, Kind};
 use crate::store::shard::Shard;
 
 pub fn check(store: &Store) {
-    store.shards.iter().for_each(|shard| check_shard(&shard.0.lock()));
+    store.shards.iter().for_each(|shard| check_shard(&shard.write()));
 }
 
 fn check_shard(shard: &Shard) {
@@ -48,8 +48,11 @@ fn check_shard(shard: &Shard) {
         let mut ring: Vec<_> = slabs.ahead_of_hand(class).take(handed_out).map(|chunk| chunk.page()).collect();
         ring.dedup();
         assert_eq!(HashSet::from_iter(ring), pages, "one turn of the hand visits every page");
+        let drawn = (0..pages.len() as u64)
+            .map(|turn| slabs.any_chunk(class, u64::MAX / pages.len() as u64 * turn + (1 << 40)));
+        assert_eq!(HashSet::from_iter(drawn.map(|chunk| chunk.page())), pages, "every page can be drawn");
         slab_pages += pages.len();
     }
     assert_eq!((records, hold_offs, loose_parts), (index.entries(), shard.contents.hold_offs, 0));
-    assert_eq!(slab_pages + index.bytes() / PAGE + slabs.free_pages(), slabs.capacity());
+    assert_eq!(slab_pages + index.bytes() / PAGE + slabs.free_pages() + slabs.withheld, slabs.capacity());
 }

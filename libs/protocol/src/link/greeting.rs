@@ -54,8 +54,20 @@ pub struct Probe {
     pub items: u64,
     pub hits: u64,
     pub misses: u64,
-    /// Left out of the line while there are none.
+    /// Left out of the line while there are none, and no curve.
     pub evictions: u64,
+    /// A node gives it once it has had enough gets to judge by.
+    pub curve: Option<Curve>,
+}
+
+/// A node's gets whose result would differ with other memory. Each count is an estimate from a sample of keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Curve {
+    /// Hits that half the memory would have missed.
+    pub lost_at_half: u64,
+    /// Misses that twice the memory would have hit.
+    pub won_at_double: u64,
+    pub won_at_quadruple: u64,
 }
 
 impl Probe {
@@ -65,15 +77,21 @@ impl Probe {
         let mut words = Words::new(line.trim_ascii_end().strip_prefix(b"PROBE ")?);
         let mut number = || unsigned(words.next()?);
         let (identity, items, hits, misses) = (number()?, number()?, number()?, number()?);
-        Some(Self { identity, items, hits, misses, evictions: number().unwrap_or(0) })
+        let evictions = number().unwrap_or(0);
+        let mut curve =
+            || Some(Curve { lost_at_half: number()?, won_at_double: number()?, won_at_quadruple: number()? });
+        Some(Self { identity, items, hits, misses, evictions, curve: curve() })
     }
 }
 
 impl fmt::Display for Probe {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "PROBE {} {} {} {}", self.identity, self.items, self.hits, self.misses)?;
-        if self.evictions > 0 {
+        if self.evictions > 0 || self.curve.is_some() {
             write!(out, " {}", self.evictions)?;
+        }
+        if let Some(Curve { lost_at_half, won_at_double, won_at_quadruple }) = self.curve {
+            write!(out, " {lost_at_half} {won_at_double} {won_at_quadruple}")?;
         }
         out.write_str("\r\n")
     }

@@ -11,7 +11,7 @@ mod stamp;
 mod tests;
 mod token;
 
-pub use greeting::{Age, Greeting, Probe, VERSION};
+pub use greeting::{Age, Curve, Greeting, Probe, VERSION};
 pub use reply::{Expect, Garbled, Reply, parse_reply};
 pub use request::{write_fence, write_flush, write_request};
 pub use stamp::{MORE, Receipt};

@@ -179,7 +179,8 @@ proptest! {
     #[test]
     fn greetings_and_probes_are_read_back_with_words_of_later_versions(numbers in any::<[u64; 4]>()) {
         let [identity, items, hits, misses] = numbers;
-        let (greeting, probe) = (Greeting { version: VERSION, identity, clock: Some(hits) }, Probe { identity, items, hits, misses, evictions: !items });
+        let curve = (hits % 2 == 0).then_some(Curve { lost_at_half: !hits, won_at_double: 0, won_at_quadruple: !misses });
+        let (greeting, probe) = (Greeting { version: VERSION, identity, clock: Some(hits) }, Probe { identity, items, hits, misses, evictions: items % 2, curve });
         for ending in ["\r\n", " later\r\n"] {
             assert_eq!(Greeting::parse(greeting.to_string().replace("\r\n", ending).as_bytes()), Some(greeting));
             assert_eq!(Probe::parse(probe.to_string().replace("\r\n", ending).as_bytes()), Some(probe));

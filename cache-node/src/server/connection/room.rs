@@ -7,16 +7,16 @@
 use std::time::Duration;
 
 /// What a connection may hold whatever the others do.
-pub(super) const ALLOWANCE: usize = 1 << 10;
-pub(super) const STALL: Duration = Duration::from_secs(2);
+pub const ALLOWANCE: usize = 1 << 10;
+pub const STALL: Duration = Duration::from_secs(2);
 /// The most that one read takes. Values up to this size are small, and have room that larger ones cannot use up.
-pub(super) const READ_SIZE: usize = 64 << 10;
+pub const READ_SIZE: usize = 64 << 10;
 const SMALL_ROOM: usize = 2 << 20;
 const CROWDED_READ: usize = 8 << 10;
 /// For clients and for links, each shared out among the workers.
 const LARGE_ROOMS: [usize; 2] = [12 << 20, 8 << 20];
 
-pub(super) struct Rooms([Room; 2]);
+pub struct Rooms([Room; 2]);
 
 impl Rooms {
     pub fn new(item_limit: usize, threads: usize) -> Self {
@@ -42,7 +42,7 @@ impl Rooms {
     }
 }
 
-pub(super) struct Room {
+pub struct Room {
     limit: usize,
     held: usize,
     /// One connection at a time may go over the limit, so that the starved cannot all wait for each other.
@@ -51,7 +51,7 @@ pub(super) struct Room {
 
 /// One connection's part of the room.
 #[derive(Default)]
-pub(super) struct Share {
+pub struct Share {
     pub held: usize,
     pub is_links: bool,
     overdraft: bool,

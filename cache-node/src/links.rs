@@ -35,7 +35,7 @@ struct Heard {
     awaits_epoch: bool,
 }
 
-pub(super) struct Link {
+pub struct Link {
     pub hello: Hello,
     hang_up: HangUp,
     /// Locked while the link's requests run.
@@ -56,7 +56,7 @@ impl Link {
 
 impl Links {
     /// Fences the owner's older link. Returns `None` if it has a newer one.
-    pub(super) fn open(&self, hello: Hello, hang_up: HangUp) -> Option<Arc<Link>> {
+    pub fn open(&self, hello: Hello, hang_up: HangUp) -> Option<Arc<Link>> {
         let mut links = self.newest.lock();
         match links.get(&hello.owner) {
             Some(other) if other.hello.sequence >= hello.sequence => return None,
@@ -68,7 +68,7 @@ impl Links {
         Some(link)
     }
 
-    pub(super) fn forget(&self, link: &Arc<Link>) {
+    pub fn forget(&self, link: &Arc<Link>) {
         let mut links = self.newest.lock();
         if links.get(&link.hello.owner).is_some_and(|newest| Arc::ptr_eq(newest, link)) {
             links.remove(&link.hello.owner);
@@ -76,21 +76,21 @@ impl Links {
     }
 
     /// Fences an owner's link on its behalf, unless it has opened a later one than `sequence`.
-    pub(super) fn fence(&self, owner: u64, sequence: u64) {
+    pub fn fence(&self, owner: u64, sequence: u64) {
         self.newest.lock().get(&owner).filter(|link| link.hello.sequence <= sequence).inspect(|link| link.fence());
     }
 
-    pub(super) fn fence_all(&self) {
+    pub fn fence_all(&self) {
         std::mem::take(&mut *self.newest.lock()).values().for_each(|link| link.fence());
     }
 
     #[inline]
-    pub(super) fn floor(&self) -> u64 {
+    pub fn floor(&self) -> u64 {
         self.floor.load(SeqCst)
     }
 
     /// Takes in a stamp, and returns the latest origin and news. By then no request below its floor is running.
-    pub(super) fn hear(&self, stamp: &Stamp) -> (u64, u64) {
+    pub fn hear(&self, stamp: &Stamp) -> (u64, u64) {
         let (mut heard, before) = (self.heard.lock(), self.floor());
         let mut floor = before;
         if stamp.origin != 0 && stamp.origin != heard.origin {

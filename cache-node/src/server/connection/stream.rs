@@ -18,23 +18,23 @@ use socket2::{Socket, TcpKeepalive};
 use tracing::debug;
 
 use super::room::{ALLOWANCE, READ_SIZE, Room, Rooms, STALL, Share};
-use super::session::{FULL, Limits, OUTPUT_LIMIT, Session, Stop};
 use super::tls::{HANDSHAKE, Tls};
 use crate::config::Protocol;
 use crate::node::{Node, Traffic};
+use crate::server::session::{FULL, Limits, OUTPUT_LIMIT, Session, Stop};
 use crate::store::Time;
 
 /// How long a connection in a spare place has to show that it is a router or the operator.
 const TRIAL: Duration = Duration::from_millis(300);
 
 /// A connection that has just been accepted.
-pub(super) struct Arrival {
+pub struct Arrival {
     pub stream: Socket,
     pub is_tcp: bool,
     pub protocol: Protocol,
 }
 
-pub(super) struct Buffers {
+pub struct Buffers {
     pub input: Vec<u8>,
     pub output: Vec<u8>,
 }
@@ -53,7 +53,7 @@ impl Buffers {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Turn {
+pub enum Turn {
     /// There is more to do, after the other connections have had their turns.
     Again,
     Wait,
@@ -97,7 +97,7 @@ fn receive(stream: &Socket, input: &mut Vec<u8>, most: usize) -> Result<usize, E
     received
 }
 
-pub(super) struct Connection {
+pub struct Connection {
     transport: Transport,
     stream: Arc<Socket>,
     is_tcp: bool,

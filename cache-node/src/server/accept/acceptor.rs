@@ -11,12 +11,11 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use tracing::{debug, warn};
 
-use super::connection::Arrival;
-use super::session::FULL;
 use super::sockets::Listener;
-use super::worker::{Inbox, wait};
 use crate::config::Config;
 use crate::node::Node;
+use crate::server::connection::{Arrival, Inbox, wait};
+use crate::server::session::FULL;
 
 /// How soon to try again when the process is out of file descriptors.
 const RETRY: Duration = Duration::from_millis(100);
@@ -26,7 +25,7 @@ const SPARE: u64 = 1024;
 
 /// How many connections of each kind there are descriptors for.
 #[derive(Clone, Copy)]
-pub(super) struct Places {
+pub struct Places {
     ordinary: u64,
     spare: u64,
 }
@@ -43,7 +42,7 @@ impl Places {
     }
 }
 
-pub(super) struct Acceptor {
+pub struct Acceptor {
     places: Places,
     node: Arc<Node>,
     poll: Poll,

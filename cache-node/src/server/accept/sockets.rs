@@ -16,17 +16,17 @@ use crate::config::{Config, Endpoint, Protocol};
 /// Names a file in which memcached lists its ports, for those who start it with `-p -1`.
 const PORT_FILE: &str = "MEMCACHED_PORT_FILENAME";
 
-pub(super) struct Listener {
+pub(in crate::server) struct Listener {
     pub socket: Socket,
     pub protocol: Protocol,
 }
 
 /// Those on the network are bound apart from the rest of the start, while the process may still be root.
 pub struct Sockets {
-    pub(super) listeners: Vec<Listener>,
+    pub(in crate::server) listeners: Vec<Listener>,
     /// A socket on each address for each worker.
-    pub(super) udp: Vec<Vec<UdpSocket>>,
-    pub(super) admin: Option<TcpListener>,
+    pub(in crate::server) udp: Vec<Vec<UdpSocket>>,
+    pub(in crate::server) admin: Option<TcpListener>,
 }
 
 impl Sockets {
@@ -78,7 +78,7 @@ impl Sockets {
     }
 
     /// Makes the files, which belong to the user that the process has become.
-    pub(super) fn make_files(&mut self, config: &Config) -> Result<()> {
+    pub(in crate::server) fn make_files(&mut self, config: &Config) -> Result<()> {
         if let Some(path) = &config.unix_socket {
             let socket = unix(path, config).with_context(|| format!("cannot listen on {}", path.display()))?;
             self.listeners.push(Listener { socket, protocol: config.protocol });
@@ -88,7 +88,7 @@ impl Sockets {
         Ok(())
     }
 
-    pub(super) fn tcp_addresses(&self) -> Vec<SocketAddr> {
+    pub(in crate::server) fn tcp_addresses(&self) -> Vec<SocketAddr> {
         self.listeners.iter().filter_map(|listener| listener.socket.local_addr().ok()?.as_socket()).collect()
     }
 

@@ -8,9 +8,9 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, recvfrom};
 use socket2::SockRef;
 
-use super::connection::Buffers;
-use super::session::{Limits, Session, Stop};
+use super::stream::Buffers;
 use crate::node::{Node, Traffic};
+use crate::server::session::{Limits, Session, Stop};
 use crate::store::Time;
 
 const FRAME: usize = 8;

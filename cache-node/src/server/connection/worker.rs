@@ -12,8 +12,8 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
 use tracing::debug;
 
-use super::connection::{Arrival, Buffers, Connection, Turn};
 use super::room::Rooms;
+use super::stream::{Arrival, Buffers, Connection, Turn};
 use super::udp;
 use crate::node::Node;
 use crate::store::Time;
@@ -26,12 +26,12 @@ const INSPECTION: Duration = Duration::from_millis(50);
 const IDLE_CHECK: Duration = Duration::from_millis(500);
 
 /// New connections on their way to a worker, each with whether its place is a spare one. Their places bound them.
-pub(super) struct Inbox {
+pub struct Inbox {
     pub streams: Arc<Mutex<Vec<(Arrival, bool)>>>,
     pub waker: Arc<Waker>,
 }
 
-pub(super) struct Worker {
+pub struct Worker {
     node: Arc<Node>,
     number: usize,
     poll: Poll,
@@ -48,7 +48,7 @@ pub(super) struct Worker {
 }
 
 /// Waits for events. A signal is just an early return.
-pub(super) fn wait(poll: &mut Poll, events: &mut Events, timeout: Option<Duration>) -> io::Result<()> {
+pub fn wait(poll: &mut Poll, events: &mut Events, timeout: Option<Duration>) -> io::Result<()> {
     match poll.poll(events, timeout) {
         Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(()),
         other => other,

@@ -1,0 +1,80 @@
+//! How old an item is in bytes stored since its last use, given how long ago that was.
+
+use super::rates::TURNOVER;
+use crate::store::time::Time;
+
+const MOST_MARKS: usize = 64;
+/// The steps between new marks.
+pub(super) const SPACING: u32 = TURNOVER / 128;
+
+/// The step at some past ticks, oldest first. The older they are, the further apart.
+pub(super) struct Calendar(Vec<Mark>);
+
+#[derive(Clone, Copy)]
+struct Mark {
+    step: u32,
+    tick: u32,
+}
+
+impl Calendar {
+    pub fn new(now: Time) -> Self {
+        Self(vec![Mark { step: 0, tick: now.tick() }])
+    }
+
+    fn latest(&self) -> Mark {
+        self.0[self.0.len() - 1]
+    }
+
+    /// Returns whether it follows a lull, which has made every item older than the last forecast takes it to be.
+    pub fn mark(&mut self, step: u32, now: Time) -> bool {
+        let latest = self.latest();
+        if step == latest.step {
+            return false;
+        }
+        let lately = latest.tick.wrapping_sub(self.0[self.0.len().saturating_sub(16)].tick);
+        // Threads read the clock at different moments.
+        self.0.push(Mark { step, tick: latest.tick.wrapping_add(now.ticks_since(latest.tick)) });
+        if self.0.len() > MOST_MARKS {
+            let age = |mark: usize| step.wrapping_sub(self.0[mark].step) as f32;
+            let gap = |mark: usize| age(mark - 1) / age(mark + 1);
+            let closest = (1..MOST_MARKS - 1).min_by(|a, b| gap(*a).total_cmp(&gap(*b)));
+            self.0.remove(closest.expect("there are many marks"));
+        }
+        now.ticks_since(latest.tick) > lately.max(100)
+    }
+
+    /// The steps in the last `ticks` before the latest mark.
+    pub fn steps_in(&self, ticks: f32) -> f32 {
+        let latest = self.latest();
+        let ages =
+            |mark: &Mark| (latest.tick.wrapping_sub(mark.tick) as f32, latest.step.wrapping_sub(mark.step) as f32);
+        let within = self.0.partition_point(|mark| ages(mark).0 >= ticks);
+        let (near_ticks, near_steps) = ages(&self.0[within]);
+        match within.checked_sub(1).map(|beyond| ages(&self.0[beyond])) {
+            Some((far_ticks, far_steps)) => {
+                near_steps + (far_steps - near_steps) * (ticks - near_ticks) / (far_ticks - near_ticks)
+            }
+            // Only an adopted item is older than every mark. It keeps its order, and is not taken for dead.
+            None => near_steps + (TURNOVER / 8) as f32 * ((ticks + 1.0) / (near_ticks + 1.0)).log2(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quiet_hour_adds_nothing_to_an_age() {
+        const HOUR: u64 = 3_600_000;
+        let mut calendar = Calendar::new(Time(0));
+        for step in 0..200_000 {
+            calendar.mark(step, Time(u64::from(step) * 8 + if step < 150_000 { 0 } else { HOUR }));
+        }
+        assert_eq!(calendar.0.len(), MOST_MARKS);
+        for (ticks, steps) in [(100.0, 100.0), (20_000.0, 20_000.0), (300_000.0, 50_000.0), (550_000.0, 100_000.0)] {
+            let found = calendar.steps_in(ticks);
+            assert!((0.85..1.15).contains(&(found / steps)), "{found} steps in {ticks} ticks");
+        }
+    }
+}
