@@ -73,9 +73,10 @@ fn pool(pool: &PoolNode<'_>) -> Node {
         let (state, address) = (format!("{:?}", slot.state), slot.address.as_deref().unwrap_or("-"));
         Node(format!("slot {}  {state:<8} {}  {address}{reason}", slot.number, slot.pod), Vec::new())
     };
+    let facts = pool.hit_percent.map(ToString::to_string).into_iter().chain(pool.copy.map(copy));
     Node(
         format!("Pool {} ({:?}, {}){}", pool.name, pool.kind, pool.shape, state(pool.readiness)),
-        pool.copy.iter().map(|it| Node(copy(it), Vec::new())).chain(pool.slots.iter().map(slot)).collect(),
+        facts.map(|fact| Node(fact, Vec::new())).chain(pool.slots.iter().map(slot)).collect(),
     )
 }
 

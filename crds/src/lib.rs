@@ -18,8 +18,8 @@ pub use cluster::{
 pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime};
 pub use pod::PodOptions;
 pub use pool::{
-    Change, CopyStatus, Membership, Phase, Pool, PoolSpec, PoolStatus, PoolType, Replication, Slot, SlotState,
-    Strategy, Upgrade,
+    Change, CopyStatus, HitPercent, Membership, Phase, Pool, PoolSpec, PoolStatus, PoolType, Replication, Slot,
+    SlotState, Strategy, Upgrade,
 };
 pub use region::{Database, DatabaseStatus, Region, RegionSpec, RegionStatus, Replay, Role, Security};
 pub use units::{Size, Span};

@@ -948,6 +948,38 @@ spec:
                     nullable: true
                     type: string
                 type: object
+              hitPercent:
+                description: >-
+                  The hit rate, and what it would be with other memory. It is unset with under
+                  1,000 gets in about ten minutes.
+                nullable: true
+                properties:
+                  atDouble:
+                    default: 0.0
+                    description: With twice as much.
+                    format: double
+                    type: number
+                  atHalf:
+                    default: 0.0
+                    description: The share to expect with half of `memory`.
+                    format: double
+                    type: number
+                  atQuadruple:
+                    default: 0.0
+                    description: With four times as much.
+                    format: double
+                    type: number
+                  now:
+                    default: 0.0
+                    description: The share of gets that hit.
+                    format: double
+                    type: number
+                  updatedAt:
+                    description: When they last changed, which is at most twice a minute.
+                    format: date-time
+                    nullable: true
+                    type: string
+                type: object
               inPlaceImage:
                 description: The image that the nodes are taking in place, since a roll-out found no room.
                 nullable: true

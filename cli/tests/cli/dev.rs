@@ -2,7 +2,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
-use cistern_harness::{Client, Server, Signal, binary, eventually, free_address, tool};
+use cistern_harness::{Client, Server, Signal, binary, eventually, fetch, free_address, tool};
 
 use crate::example;
 
@@ -80,7 +80,13 @@ fn chromium_shows_the_dashboard_live_with_users_text_as_text() {
     std::fs::write(folder.path().join("odd.yaml"), pool).unwrap();
     let admin = free_address().to_string();
     let dev = dev(&["--admin", &admin, "-f", example("small.yaml").to_str().unwrap(), folder.path().to_str().unwrap()]);
-    assert_eq!(dev.client().set("key", "value"), "STORED");
+    let mut client = dev.client();
+    assert_eq!(client.set("key", "value"), "STORED");
+    eventually("the page has hit rates", || {
+        client.send("mg key\r\n".repeat(500));
+        (0..500).for_each(|_| drop(client.line()));
+        fetch(admin.parse().unwrap(), "/").1.contains("with half the memory").then_some(())
+    });
 
     let mut chromium = Command::new(tool("chromium"));
     chromium.args([
@@ -102,6 +108,7 @@ fn chromium_shows_the_dashboard_live_with_users_text_as_text() {
         "prefixes &lt;b&gt;bold&lt;/b&gt;",
         "Slot 1 is fenced",
         "gutter share",
+        "%, four times ",
     ] {
         assert!(page.contains(part), "{part} is not in {page}");
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::region::one;
 use crate::{PodOptions, Size, Span, rules};
-pub use status::{Change, CopyStatus, Membership, Phase, PoolStatus, Slot, SlotState};
+pub use status::{Change, CopyStatus, HitPercent, Membership, Phase, PoolStatus, Slot, SlotState};
 
 /// A set of cache nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]

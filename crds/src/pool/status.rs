@@ -47,6 +47,36 @@ pub struct PoolStatus {
     /// The image that the nodes are taking in place, since a roll-out found no room.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub in_place_image: Option<String>,
+    /// The hit rate, and what it would be with other memory. It is unset with under 1,000 gets in about ten minutes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hit_percent: Option<HitPercent>,
+}
+
+/// Of the gets in about the last ten minutes. Each node estimates the other sizes from a sample of its keys.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct HitPercent {
+    /// The share of gets that hit.
+    pub now: f64,
+    /// The share to expect with half of `memory`.
+    pub at_half: f64,
+    /// With twice as much.
+    pub at_double: f64,
+    /// With four times as much.
+    pub at_quadruple: f64,
+    /// When they last changed, which is at most twice a minute.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub updated_at: Option<MicroTime>,
+}
+
+impl std::fmt::Display for HitPercent {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { now, at_half, at_double, at_quadruple, .. } = self;
+        write!(
+            out,
+            "hit rate {now:.1}%; with half the memory {at_half:.1}%, twice {at_double:.1}%, four times {at_quadruple:.1}%"
+        )
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -39,6 +39,12 @@ fn the_plugin_shows_and_changes_a_running_cluster() {
     let (mut client, _forward) = namespace.connect("west-a");
     let key = key_in(&mut client, "key", MAIN, 1);
     assert!(run(&["route", &key]).starts_with(&format!("west-a: pool {MAIN}, slot 1, pod {pod} ")));
+    namespace.eventually("the status has hit rates", || {
+        client.send(format!("mg {key}\r\n").repeat(500));
+        (0..500).for_each(|_| drop(client.line()));
+        namespace.pool(MAIN).hit_percent
+    });
+    assert!(run(&["status"]).contains("%; with half the memory "));
     assert!(refused(&["fence", MAIN, "7"]).contains("no slot 7"));
     run(&["fence", MAIN, "1"]);
     assert!(run(&["route", &key]).ends_with("Fenced, so pool west-a-gutter serves it\n"));

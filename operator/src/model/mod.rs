@@ -1,5 +1,6 @@
 //! What one round knows of one namespace.
 
+mod gets;
 pub mod grace;
 mod observed;
 mod resources;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use cistern_crds::MicroTime;
 pub use k8s_openapi::jiff::Timestamp;
 
+pub use gets::RecentGets;
 pub use observed::{Chore, EtcdView, Health, Machine, Observed, PodState, PodView, Rollout};
 pub use resources::{Resources, change_of, is_joining_lodger, scope_of, slot_id, slots_of};
 pub use roll_call::RollCall;

@@ -10,6 +10,7 @@ use cistern_servermap::etcd::invalidator::{InvalidatorId, InvalidatorRecord};
 use cistern_servermap::{Live, ServerMap, SlotId};
 
 use super::Timestamp;
+use super::gets::RecentGets;
 
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
@@ -124,6 +125,8 @@ pub struct Health {
     pub failures: u32,
     /// The last of them was refused, and did not time out.
     pub refused: bool,
+    /// The node's gets, as of its last answer.
+    pub recent: Option<(Timestamp, RecentGets)>,
 }
 
 impl Health {
@@ -138,7 +141,11 @@ impl Health {
 
     pub fn answered(self, probe: Probe, now: Timestamp) -> Self {
         let same = self.probe.is_some_and(|last| last.identity == probe.identity);
+        let recent = self.recent.zip(self.probe).map(|((then, recent), last)| {
+            recent.after(&last, &probe, now.duration_since(then).try_into().unwrap_or_default())
+        });
         Self {
+            recent: Some((now, recent.unwrap_or_default())),
             probe: Some(probe),
             answering_since: self.answering_since.filter(|_| same).or(Some(now)),
             failures: 0,

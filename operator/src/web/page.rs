@@ -145,6 +145,7 @@ impl Live<'_> {
                         td {
                             @for slot in pool.slots { (self.slot(pool, slot)) }
                             @if let Some(why) = pool.readiness.filter(|why| !why.ready) { br; small.warn { (why.message) } }
+                            @if let Some(rates) = pool.hit_percent { br; small { "Last 10 minutes: " (rates) } }
                         }
                         td.number { (format!("{reads:.0}")) }
                         td.number { (show_percent(percent(hits, reads))) }

@@ -1,8 +1,8 @@
 //! A namespace's resources as a tree. The dashboard draws it, and `kubectl cistern status` prints it.
 
 use cistern_crds::{
-    Condition, CopyStatus, DatabaseStatus, FrontendCluster, Phase, Pool, PoolType, Role, Service, Slot, Warmup,
-    WarmupStatus,
+    Condition, CopyStatus, DatabaseStatus, FrontendCluster, HitPercent, Phase, Pool, PoolType, Role, Service, Slot,
+    Warmup, WarmupStatus,
 };
 use kube::ResourceExt;
 use serde::Serialize;
@@ -54,6 +54,7 @@ pub struct PoolNode<'a> {
     pub slots: &'a [Slot],
     /// The bulk copy that is under way.
     pub copy: Option<&'a CopyStatus>,
+    pub hit_percent: Option<&'a HitPercent>,
 }
 
 #[derive(Serialize)]
@@ -168,6 +169,7 @@ fn pools<'a>(pools: impl Iterator<Item = &'a Pool>) -> Vec<PoolNode<'a>> {
         let copy = copying.and_then(|status| status.copy.as_ref());
         PoolNode {
             copy,
+            hit_percent: pool.status.as_ref().and_then(|status| status.hit_percent.as_ref()),
             name: pool.name_any(),
             kind: spec.kind,
             shape: shape.join(", "),

@@ -3,6 +3,7 @@
 mod changes;
 mod clusters;
 mod handovers;
+mod hit_rates;
 mod repairs;
 mod routers;
 mod scene;

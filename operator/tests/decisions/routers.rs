@@ -7,7 +7,7 @@ use cistern_operator::model::{Health, PodState, PodView, RollCall};
 
 use crate::scene::Scene;
 
-const SILENT: Health = Health { probe: None, answering_since: None, failures: 2, refused: false };
+const SILENT: Health = Health { probe: None, answering_since: None, failures: 2, refused: false, recent: None };
 
 /// Router `silent` fails its probes, and is in etcd. Router `well` answers.
 fn one_silent() -> Scene {

@@ -6,6 +6,7 @@ mod claims;
 mod copy;
 mod diagnosis;
 mod handover;
+mod hit_rates;
 mod repair;
 mod report;
 mod upgrade;
@@ -62,6 +63,7 @@ pub(super) fn decide_all(round: &mut Round<'_>, stored: &Resources, resources: &
             }
         }
         subject.report(&mut status, waiting, &climate);
+        subject.report_hit_rates(&mut status);
         resources.pools[index].status = Some(status);
     }
 }
