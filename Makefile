@@ -96,9 +96,9 @@ release:
 	scripts/need rust
 	cargo build --release --workspace --locked --bin=cistern-{node,router,invalidator,bench} --example=scale
 
-bench: release ## Measure the node, the router, the control plane and the invalidator. It takes ten minutes
-	scripts/need etcd mariadb memcached nutcracker
-	$(BUILT)/release/cistern-bench $(if $(EARLIER),--earlier=$$(scripts/earlier $(EARLIER) release))
+bench: release ## Measure the node, the router, the control plane and the invalidator. TRACES="FILE..." adds misses on traces
+	scripts/need etcd mariadb memcached nutcracker $(if $(TRACES),redis)
+	$(BUILT)/release/cistern-bench $(addprefix --trace=,$(TRACES)) $(if $(EARLIER),--earlier=$$(scripts/earlier $(EARLIER) release))
 	$(BUILT)/release/examples/scale
 
 paper: release ## Try the paper's claims, and write docs/paper.md and its plots

@@ -3,6 +3,7 @@
 //! A benchmark starts real processes with [`rig`], drives them with [`load`], and returns a table for [`report`].
 #![forbid(unsafe_code)]
 
+mod eviction;
 mod fanout;
 mod invalidator;
 mod load;
@@ -24,7 +25,7 @@ use crate::load::Rounds;
 #[derive(Parser)]
 #[command(name = "cistern-bench", version)]
 struct Options {
-    /// What to run [default: everything but `paper`]
+    /// What to run [default: everything but `paper`, and but those that need a trace if none is given]
     benchmarks: Vec<Benchmark>,
     #[command(flatten)]
     rounds: Rounds,
@@ -37,6 +38,9 @@ struct Options {
     /// A folder with an earlier release's cistern-router, to measure beside this one
     #[arg(long, value_name = "FOLDER")]
     earlier: Option<PathBuf>,
+    /// A file of big-endian 32-bit keys, which may be compressed with xz. Repeat it for each trace
+    #[arg(long = "trace", value_name = "FILE")]
+    traces: Vec<PathBuf>,
     /// Be the do-nothing responder
     #[arg(long, value_name = "ADDR", hide = true)]
     respond: Option<SocketAddr>,
@@ -50,6 +54,14 @@ enum Benchmark {
     Memory,
     /// Miss ratio at equal memory, as item sizes shift
     Misses,
+    /// The store's misses on traces, beside published policies in a simulator
+    Policies,
+    /// Misses on traces at equal resident memory, beside memcached and Redis
+    Traces,
+    /// The estimates of misses at other sizes, beside the real misses on traces
+    Curve,
+    /// What two threads lose by sharing a store
+    Contention,
     /// Two threads against one, and ten times the keys
     Scaling,
     /// Warm restart, idle connections and pauses
@@ -73,21 +85,32 @@ enum Benchmark {
 }
 
 fn main() -> Result<()> {
-    let Options { mut benchmarks, rounds, docs, claims, earlier, respond } = Options::parse();
+    let Options { mut benchmarks, rounds, docs, claims, earlier, traces, respond } = Options::parse();
     if let Some(address) = respond {
         return rig::responder::serve(address);
     }
     ensure!(!cfg!(debug_assertions), "a debug build measures nothing useful: build with --release");
     rig::prepare()?;
+    let traces = Result::<Vec<_>>::from_iter(traces.iter().map(|path| eviction::Trace::read(path)))?;
+    let can_run = |benchmark: &Benchmark| {
+        !traces.is_empty() || !matches!(benchmark, Benchmark::Policies | Benchmark::Traces | Benchmark::Curve)
+    };
     if benchmarks.is_empty() {
-        benchmarks.extend(Benchmark::value_variants().iter().filter(|benchmark| **benchmark != Benchmark::Paper));
+        benchmarks.extend(Benchmark::value_variants().iter().filter(|it| **it != Benchmark::Paper && can_run(it)));
     }
+    ensure!(benchmarks.iter().all(can_run), "policies, traces and curve need --trace FILE");
     for benchmark in benchmarks {
         let name = name_of(&benchmark);
         let table = match benchmark {
             Benchmark::Node => node::speed::run(rounds),
             Benchmark::Memory => node::memory::run(),
             Benchmark::Misses => node::misses::run(),
+            Benchmark::Policies => eviction::marks::run(&traces),
+            Benchmark::Traces => {
+                eviction::servers::run(&traces, docs.as_ref().map(|docs| docs.join("plots")).as_deref())
+            }
+            Benchmark::Curve => eviction::curve::run(&traces),
+            Benchmark::Contention => node::contention::run(),
             Benchmark::Scaling => node::scaling::run(rounds),
             Benchmark::Limits => node::limits::run(),
             Benchmark::Router => router::speed::run(rounds, earlier.as_deref()),
@@ -105,6 +128,7 @@ fn main() -> Result<()> {
             let page = match benchmark {
                 Benchmark::Paper => "paper.md",
                 Benchmark::Invalidator => "invalidator.md",
+                Benchmark::Policies | Benchmark::Traces | Benchmark::Curve | Benchmark::Misses => "eviction.md",
                 _ => "benchmarks.md",
             };
             report::replace_section(&folder.join(page), &name, &section)?;

@@ -32,6 +32,8 @@ impl Item {
 pub struct Tally {
     pub reads: f64,
     pub misses: f64,
+    pub bytes: f64,
+    pub missed_bytes: f64,
     /// Fills that got an error.
     pub errors: f64,
 }
@@ -39,6 +41,10 @@ pub struct Tally {
 impl Tally {
     pub fn miss_ratio(self) -> f64 {
         self.misses / self.reads
+    }
+
+    pub fn byte_ratio(self) -> f64 {
+        self.missed_bytes / self.bytes
     }
 
     pub fn hit_ratio(self) -> f64 {
@@ -56,6 +62,8 @@ impl AddAssign for Tally {
     fn add_assign(&mut self, other: Self) {
         self.reads += other.reads;
         self.misses += other.misses;
+        self.bytes += other.bytes;
+        self.missed_bytes += other.missed_bytes;
         self.errors += other.errors;
     }
 }
@@ -77,7 +85,8 @@ impl LookAside {
     pub fn page_despite_errors(&mut self, items: &[Item]) -> Result<Tally> {
         let mut seen = HashSet::new();
         let distinct: Vec<_> = items.iter().filter(|item| seen.insert(&item.key)).collect();
-        let (reads, missed) = (distinct.len(), self.missing(distinct)?);
+        let size = |items: &[&Item]| items.iter().map(|item| item.size as f64).sum();
+        let (reads, bytes, missed) = (distinct.len(), size(&distinct), self.missing(distinct)?);
         let mut request = Vec::new();
         for item in &missed {
             request.extend(format!("set {} 0 {} {}\r\n", item.key, item.ttl, item.size).as_bytes());
@@ -85,7 +94,13 @@ impl LookAside {
         }
         self.0.send(request);
         let errors = missed.iter().filter(|_| self.0.line() != "STORED").count();
-        Ok(Tally { reads: reads as f64, misses: missed.len() as f64, errors: errors as f64 })
+        Ok(Tally {
+            reads: reads as f64,
+            misses: missed.len() as f64,
+            bytes,
+            missed_bytes: size(&missed),
+            errors: errors as f64,
+        })
     }
 
     /// The items that a multi-get misses. A hit must have the right value.

@@ -18,7 +18,7 @@ impl Zipf {
         Self { cumulative: (1..=keys).scan(0.0, add).collect(), random: fastrand::Rng::with_seed(2013) }
     }
 
-    fn rank(&mut self) -> u64 {
+    pub fn rank(&mut self) -> u64 {
         let point = self.random.f64() * self.cumulative[self.cumulative.len() - 1];
         self.cumulative.partition_point(|sum| *sum < point) as u64
     }
@@ -40,7 +40,7 @@ impl Sizes {
     pub const APP: Self = Self([64.0, 103.0, 247.0, 269.0, 337.0, 1680.0, 10400.0, 77000.0]);
     pub const REPLICATED: Self = Self([62.0, 62.0, 68.0, 68.0, 68.0, 68.0, 68.0, 68.0]);
 
-    fn of(self, key: u64) -> usize {
+    pub fn of(self, key: u64) -> usize {
         // Multiples of the golden ratio spread evenly, so a key's size has nothing to do with its popularity.
         let point = (key as f64 * 0.618_033_988_749_895).fract();
         let upper = Self::QUANTILES.partition_point(|quantile| *quantile <= point);

@@ -1,6 +1,6 @@
 //! Paired rounds: the servers take short turns, so a disturbance falls on all alike or spoils only one round.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use cistern_harness::Server;
@@ -8,7 +8,7 @@ use cistern_harness::Server;
 use super::Work;
 use super::closed::{self, Until};
 use crate::report::median;
-use crate::rig::{Core, cpu_seconds};
+use crate::rig::{Core, cpu_seconds, own_cpu_seconds};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Rounds {
@@ -25,6 +25,9 @@ pub struct Sample {
     pub per_cpu_second: f64,
     pub per_second: f64,
     pub p99: f64,
+    /// The cores that the server and the load kept busy.
+    pub server_cores: f64,
+    pub load_cores: f64,
 }
 
 /// One server's turns.
@@ -79,13 +82,17 @@ impl Rounds {
 
     fn turn(self, server: &Server, work: Work, threads: usize) -> Result<Sample> {
         let (address, until) = (server.address, Until::Elapsed(Duration::from_millis(self.turn_ms)));
-        let before = cpu_seconds(server)?;
+        let (before, load_before, began) = (cpu_seconds(server)?, own_cpu_seconds(), Instant::now());
         let runs = std::thread::scope(|scope| {
             let loads: Vec<_> = (0..threads).map(|_| scope.spawn(|| closed::run(address, work, until))).collect();
             loads.into_iter().map(|load| load.join().expect("the load does not panic")).collect::<Result<Vec<_>>>()
         })?;
+        let (seconds, load_busy) = (began.elapsed().as_secs_f64(), own_cpu_seconds() - load_before);
+        let busy = cpu_seconds(server)? - before;
         Ok(Sample {
-            per_cpu_second: runs.iter().map(|run| run.items as f64).sum::<f64>() / (cpu_seconds(server)? - before),
+            server_cores: busy / seconds,
+            load_cores: load_busy / seconds,
+            per_cpu_second: runs.iter().map(|run| run.items as f64).sum::<f64>() / busy,
             per_second: runs.iter().map(|run| run.items as f64 / run.seconds).sum(),
             p99: runs.iter().map(|run| run.latency(0.99)).fold(0.0, f64::max),
         })

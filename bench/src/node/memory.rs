@@ -15,12 +15,19 @@ const MEBIBYTES: u32 = 256;
 
 pub fn run() -> Result<Table> {
     let mut table = Table::new(&["Key + value", "Cistern", "memcached", "Items per byte, ratio", "Target", "Met"]);
-    for (key, value, target) in [(20, 32, 1.4), (24, 135, 1.2), (24, 1000, 1.05)] {
+    for (key, value, target) in [(20, 32, 1.5), (24, 135, 1.25), (24, 1000, 1.1)] {
         let [ours, theirs] = rig::rivals(MEBIBYTES, &[]).map(|server| bytes_per_item(&server, Shape { key, value }));
         let (ours, theirs) = (ours.context("filling the node")?, theirs.context("filling memcached")?);
         let [shape, ratio] = [format!("{key} B + {} B", grouped(value as f64)), format!("{:.2}", theirs / ours)];
         let bytes = |bytes| format!("{} B", grouped(bytes));
-        table.add(row![shape, bytes(ours), bytes(theirs), ratio, target, verdict(theirs / ours >= target)]);
+        table.add(row![
+            shape,
+            bytes(ours),
+            bytes(theirs),
+            ratio,
+            format!("{target:.2}"),
+            verdict(theirs / ours >= target)
+        ]);
     }
     Ok(table)
 }

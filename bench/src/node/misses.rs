@@ -43,8 +43,9 @@ pub fn run() -> Result<Table> {
     let ratios = |from, to| tallies.each_ref().map(|tallies| Tally::sum(&tallies[from..to]).miss_ratio());
     table.add(judged("misses", ratios(0, SECONDS), percent));
     for (name, end) in [("in the last 5 s before the shift", SECONDS / 2), ("in the last 5 s of the run", SECONDS)] {
-        let [ours, stock, eager] = ratios(end - 5, end).map(percent);
-        table.add(row![name, ours, stock, eager, "", ""]);
+        table.add(judged(name, ratios(end - 5, end), percent));
     }
+    let [ours, stock, eager] = tallies.each_ref().map(|tallies| percent(Tally::sum(tallies).byte_ratio()));
+    table.add(row!["missed bytes", ours, stock, eager, "", ""]);
     Ok(table)
 }

@@ -1,5 +1,6 @@
 //! The cache node beside memcached.
 
+pub mod contention;
 pub mod limits;
 pub mod memory;
 pub mod misses;

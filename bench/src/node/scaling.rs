@@ -35,6 +35,9 @@ fn threads(rounds: Rounds, table: &mut Table) -> Result<()> {
     let name = |measure: &str| row!["1 → 2 threads", format!("pipelined gets {measure}")];
     table.add([name("per second"), cells(&samples, |sample| sample.per_second, thousands)].concat());
     table.add([name("per CPU-second"), cells(&samples, |sample| sample.per_cpu_second, thousands)].concat());
+    let (name, cores) = (|measure: &str| row!["1 → 2 threads", measure], |cores| format!("{cores:.2}"));
+    table.add([name("cores that the server uses"), cells(&samples, |sample| sample.server_cores, cores)].concat());
+    table.add([name("cores that the load uses"), cells(&samples, |sample| sample.load_cores, cores)].concat());
     Ok(())
 }
 

@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 use plotters::prelude::*;
 
 /// Told apart with any kind of colour vision.
-const COLOURS: [RGBColor; 3] = [RGBColor(213, 94, 0), RGBColor(0, 114, 178), RGBColor(0, 158, 115)];
+const COLOURS: [RGBColor; 4] =
+    [RGBColor(213, 94, 0), RGBColor(0, 114, 178), RGBColor(0, 158, 115), RGBColor(90, 90, 90)];
 
 #[derive(Default)]
 pub struct Plot {
@@ -35,7 +36,7 @@ impl Plot {
             .x_label_area_size(44)
             .y_label_area_size(64)
             // The room above the lines is for the legend.
-            .build_cartesian_2d(0.0..right, 0.0..top * 1.4)?;
+            .build_cartesian_2d(0.0..right, 0.0..top * if self.lines.len() > 3 { 1.6 } else { 1.4 })?;
         chart
             .configure_mesh()
             .max_light_lines(0)

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use cistern_harness::{Process, Server};
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::time::{ClockId, clock_gettime};
 
 /// The cores that the program was started on.
 static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
@@ -75,6 +76,12 @@ pub fn cpu_seconds(process: &Process) -> Result<f64> {
         nanoseconds += text.split(' ').next().unwrap_or_default().parse::<u64>()?;
     }
     Ok(nanoseconds as f64 / 1e9)
+}
+
+/// The same for this process, with its threads that have ended.
+pub fn own_cpu_seconds() -> f64 {
+    let time = clock_gettime(ClockId::ProcessCPUTime);
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
 /// A node with one thread and `mebibytes` of memory.
