@@ -1,7 +1,7 @@
 //! Making room: eviction within a class, and the adaptive allocator that moves pages between classes.
 //!
 //! Both go by worth: the hits that an item is expected to earn for its bytes. Each class has a hand that goes round its
-//! chunks, and evicts the first item that is among the worst eighth. That needs no list links in an item. A class whose
+//! chunks, and evicts the first item that is among the worst sixteenth. That needs no list links in an item. A class whose
 //! victims are worth more than another's takes a page from it.
 
 use arrayvec::ArrayVec;
@@ -19,7 +19,7 @@ const SAMPLE: usize = 64;
 const RESAMPLE: usize = 1024;
 /// After this many chunks with no victim, the hand jumps to the worst item of a sample. Items that were stored together
 /// are often all hot, or all dead.
-const MOST_LOOKS: usize = 32;
+const MOST_LOOKS: usize = 48;
 /// How many chunks ahead of the hand are on their way into the CPU's cache.
 const LEAD: u16 = 8;
 /// A page moves only to where it is worth this many times more. With less, pages would follow the samples' noise.
@@ -245,7 +245,7 @@ impl Shard {
         drawn
     }
 
-    /// Sets the bar so that an eighth of the class is under it, and judges its page. Returns the worst that it drew.
+    /// Sets the bar so that a sixteenth of the class is under it, and judges its page. Returns the worst that it drew.
     #[inline(never)]
     fn sample(&mut self, class: usize) -> Option<(f32, Ref)> {
         let random = self.margins.random.fork();
@@ -254,7 +254,7 @@ impl Shard {
         let lost = &drawn[..(drawn.len() * 3).div_ceil(2 * pages.min(6)).min(drawn.len())];
         let margin = &mut self.margins.classes[class];
         margin.page = lost.iter().map(|(worth, _)| worth).sum::<f32>() / lost.len().max(1) as f32;
-        margin.bar = drawn.get(drawn.len().saturating_sub(1) / 8).map_or(0.0, |(worth, _)| *worth);
+        margin.bar = drawn.get(drawn.len().saturating_sub(1) / 16).map_or(0.0, |(worth, _)| *worth);
         margin.passed = 0;
         drawn.first().copied()
     }

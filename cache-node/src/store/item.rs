@@ -30,6 +30,14 @@ pub(super) fn warmer(heat: u8, chance: u64) -> u8 {
     heat + u8::from(ONE_IN.get(usize::from(heat)).is_some_and(|one_in| draw & (one_in - 1) == 0))
 }
 
+/// The same for a read that follows the last by `gap`. A burst of reads says little more than one does, so for a warm
+/// item a read within `burst` counts only in part.
+#[inline]
+pub(super) fn warmer_after(heat: u8, chance: u64, gap: u32, burst: u32) -> u8 {
+    let draw = chance.wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32;
+    if heat < WARM || (draw * u64::from(burst)) >> 32 < gap.into() { warmer(heat, chance) } else { heat }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Kind {
     Free,
@@ -134,11 +142,12 @@ impl Header {
 
     /// Counts a read, unless it is one more in the tick of the last. Returns whether it did.
     #[inline]
-    pub fn note_read(&mut self, hash: Hash, now: Time) -> bool {
-        let counts = !self.fetched() || now.ticks_since(self.used) > 0;
+    pub fn note_read(&mut self, hash: Hash, now: Time, burst_ticks: u32) -> bool {
+        let gap = now.ticks_since(self.used);
+        let counts = !self.fetched() || gap > 0;
         if counts {
             self.set_fetched();
-            self.set_heat(warmer(self.heat(), hash.at(now)));
+            self.set_heat(warmer_after(self.heat(), hash.at(now), gap, burst_ticks));
             if !self.leased() {
                 self.used = now.tick();
             }

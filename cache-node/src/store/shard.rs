@@ -327,7 +327,7 @@ impl Shard {
         if item.header.heat() < WARM && self.is_large(item) {
             self.sampler.count_large(0, true);
         }
-        item.header.note_read(hash, now)
+        item.header.note_read(hash, now, self.sampler.burst_ticks())
     }
 
     pub fn record(&self, item: &Item) -> Record {

@@ -43,6 +43,17 @@ impl Calendar {
         now.ticks_since(latest.tick) > lately.max(100)
     }
 
+    /// About the ticks that `steps` have lately taken. It goes by the median pace, which no lull changes.
+    pub fn ticks_in(&self, steps: u32) -> u32 {
+        let pace = |marks: &[Mark]| {
+            let (ticks, took) = (marks[1].tick.wrapping_sub(marks[0].tick), marks[1].step.wrapping_sub(marks[0].step));
+            (u64::from(ticks) * u64::from(steps) / u64::from(took.max(1))).min(u32::MAX.into()) as u32
+        };
+        let mut paces = Vec::from_iter(self.0.windows(2).rev().take(15).map(pace));
+        paces.sort_unstable();
+        paces.get(paces.len() / 2).copied().unwrap_or(0)
+    }
+
     /// The steps in the last `ticks` before the latest mark.
     pub fn steps_in(&self, ticks: f32) -> f32 {
         let latest = self.latest();

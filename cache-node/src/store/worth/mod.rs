@@ -15,7 +15,7 @@ mod rates;
 mod sample;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use cistern_protocol::link::Curve;
 use parking_lot::Mutex;
@@ -26,12 +26,17 @@ use calendar::{Calendar, SPACING};
 pub(super) use forecast::Forecast;
 pub(super) use kinds::LARGE_ITEM;
 use rates::{Rates, TURNOVER};
-use sample::{Moment, Sample};
+use sample::{BURST, Moment, Sample};
 pub(super) use sample::{Record, Use};
+
+/// About a minute, in ticks. Items must go on warming in a store that takes nothing in.
+const LONGEST_BURST: u32 = 8192;
 
 pub(super) struct Sampler {
     /// The highest rank that is in the sample.
     limit: AtomicU64,
+    /// The ticks that the last `BURST` took.
+    burst_ticks: AtomicU32,
     /// Counts the forecasts.
     edition: AtomicU64,
     /// The bytes in a step of age.
@@ -67,6 +72,7 @@ impl Sampler {
         let forecast = Arc::new(Forecast::new(&rates, &calendar));
         Self {
             limit: sample.limit().into(),
+            burst_ticks: 1.into(),
             edition: 0.into(),
             step: (memory as u64 / u64::from(TURNOVER)).max(1),
             changing: Changing {
@@ -80,6 +86,11 @@ impl Sampler {
     #[inline]
     pub fn follows(&self, hash: Hash) -> bool {
         hash.rank() <= self.limit.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn burst_ticks(&self) -> u32 {
+        self.burst_ticks.load(Relaxed)
     }
 
     /// Ages all items by the bytes in `unreported`, once they come to a step.
@@ -120,6 +131,7 @@ impl Sampler {
             sample.review(rates, moment);
             *forecast = Arc::new(Forecast::new(rates, calendar));
             self.limit.store(sample.limit(), Relaxed);
+            self.burst_ticks.store(calendar.ticks_in(BURST).clamp(1, LONGEST_BURST), Relaxed);
             self.edition.fetch_add(1, Relaxed);
         }
     }

@@ -8,7 +8,7 @@ use cistern_protocol::link::Curve;
 use super::kinds::kind_of;
 use super::levels;
 use super::rates::{Rates, TURNOVER};
-use crate::store::item::warmer;
+use crate::store::item::warmer_after;
 
 /// Each miniature cache's share of the memory.
 const SCALES: [f32; 4] = [0.5, 1.0, 2.0, 4.0];
@@ -22,6 +22,8 @@ const USABLE: f32 = 0.95;
 /// The largest share of the keys is one in this many, which bounds the cost to requests.
 const DENSEST: u64 = 16;
 const MOST_ENTRIES: usize = 4096;
+/// Reads of a key that are fewer steps apart than this are one burst.
+pub(super) const BURST: u32 = TURNOVER / 16;
 /// The steps between reviews.
 const REVIEW: u32 = TURNOVER / 8;
 const MOST_UPSETS: u32 = 1024;
@@ -191,8 +193,9 @@ impl Sample {
 
         // Of several misses before a fill, only the first tells anything.
         if needs_item && lives.contains(&true) && !entry.awaits_fill {
-            rates.note_read(entry.kind(), now.step.wrapping_sub(entry.used));
-            entry.full_heat = warmer(entry.full_heat, rank ^ u64::from(now.step));
+            let age = now.step.wrapping_sub(entry.used);
+            rates.note_read(entry.kind(), age);
+            entry.full_heat = warmer_after(entry.full_heat, rank ^ u64::from(now.step), age, BURST);
             if let Use::Get(_) = used {
                 let Curve { lost_at_half, won_at_double, won_at_quadruple } = &mut self.curve;
                 let pairs =
