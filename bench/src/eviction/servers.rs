@@ -13,7 +13,7 @@ use crate::rig;
 
 const TARGET: f64 = 0.88;
 /// What a node that has just started has yet to take for its buffers and code, in MiB.
-const WARM_UP: f64 = 1.0;
+const WARM_UP: f64 = 0.5;
 
 #[derive(Clone, Copy)]
 struct Run {
@@ -56,7 +56,7 @@ pub fn run(traces: &[Trace], plots: Option<&Path>) -> Result<Table> {
     for (work, file) in traces.iter().flat_map(|trace| trace.works().into_iter().zip(["mixed", "equal"])) {
         let sizes = Result::<Vec<_>>::from_iter(simulate::side_by_side(&MEBIBYTES, |size| compare(&work, *size)))?;
         for [memcached, node, redis, belady] in &sizes {
-            let resident = format!("{:.0}, {:.0}, {:.0}", node.resident, memcached.resident, redis.resident);
+            let resident = format!("{:.1}, {:.1}, {:.0}", node.resident, memcached.resident, redis.resident);
             let ratio = node.score.misses / memcached.score.misses;
             let met = verdict(ratio <= TARGET && node.resident <= memcached.resident);
             let [node, memcached, redis, belady] = [node, memcached, redis, belady].map(|run| run.score.both());

@@ -103,8 +103,14 @@ impl Shard {
         if self.end_of(header) <= self.now {
             return 0.0;
         }
-        // Someone is waiting to fill under a lease, and the others are waiting for them.
-        let heat = if header.leased() && self.holds_lease(header) { header.heat().max(WARM) } else { header.heat() };
+        let least_heat = match header.kind() {
+            // Someone is about to fill it, and others are waiting for that.
+            _ if header.leased() && self.holds_lease(header) => WARM,
+            Kind::Live => 0,
+            // The sample has no stale values, so they must not take the shelter that it measures out for small writes.
+            _ => 1,
+        };
+        let heat = header.heat().max(least_heat);
         let bytes = if header.chained() { self.footprint(item) } else { CHUNK_SIZES[class] + BYTES_PER_ITEM };
         self.forecast.1.worth(heat, bytes, self.now.ticks_since(header.used))
     }

@@ -308,6 +308,11 @@ impl Store {
     pub fn report(&self, now: Time, with_ages: bool) -> Report {
         let mut report = Report::new(self.sampler.curve(), &self.shared_hits);
         (0..self.shards.len()).for_each(|shard| report.include(&self.lock(shard, now), with_ages));
+        let (hits, misses, curve) = (report.totals().get_hits, report.counters.get_misses, &mut report.curve);
+        // An estimate can overshoot.
+        curve.lost_at_half = curve.lost_at_half.min(hits);
+        (curve.won_at_double, curve.won_at_quadruple) =
+            (curve.won_at_double.min(misses), curve.won_at_quadruple.min(misses));
         report
     }
 

@@ -220,8 +220,8 @@ impl Shard {
             draft.header.set_heat(ghosts.take(hash).unwrap_or(0).max(draft.header.heat()));
         }
         let bytes = CHUNK_SIZES[class] + parts.len() * LARGEST_CHUNK;
-        if bytes >= LARGE_ITEM {
-            self.sampler.count_large(bytes, old.is_none() && draft.header.heat() >= WARM);
+        if bytes >= LARGE_ITEM && old.is_none() && draft.header.heat() >= WARM {
+            self.sampler.note_large_read();
         }
         self.unreported += bytes as u64;
         self.sampler.count_stored(&mut self.unreported, self.now);
@@ -303,7 +303,7 @@ impl Shard {
             let heat = ghosts.take(hash);
             // Only a large item leaves a ghost with no heat.
             if heat == Some(0) {
-                self.sampler.count_large(0, true);
+                self.sampler.note_large_read();
             }
             ghosts.add(hash, warmer(heat.unwrap_or(0), hash.at(self.now)));
         }
@@ -325,7 +325,7 @@ impl Shard {
     #[inline]
     pub fn note_hit(&self, hash: Hash, item: &mut Item, now: Time) -> bool {
         if item.header.heat() < WARM && self.is_large(item) {
-            self.sampler.count_large(0, true);
+            self.sampler.note_large_read();
         }
         item.header.note_read(hash, now, self.sampler.burst_ticks())
     }

@@ -3,12 +3,9 @@
 use cistern_protocol::{Fault, Mode, Outcome, Status, Store, item_fits};
 
 use super::live;
-use crate::store::item::{Draft, Item, Kind, WARM};
+use crate::store::item::{Draft, Item, Kind};
 use crate::store::misses::Event;
 use crate::store::shard::{Key, Shard};
-
-/// The longest value that is taken for a lock's.
-const LONGEST_LOCK: usize = 64;
 
 impl Shard {
     #[inline]
@@ -60,7 +57,11 @@ impl Shard {
                 self.counters.lease_fills += 1;
             }
             (Mode::Add, Some(mut item), _) => {
-                item.header.set_heat(self.warmed(key, &item));
+                // A lock that no one has read stays a small write, which keeps it safer than a little heat would.
+                item.header.set_heat(if item.header.heat() == 0 { 0 } else { self.warmed(key, &item) });
+                if !item.header.leased() {
+                    item.header.used = self.now.tick();
+                }
                 item.header.write(&mut self.arena, item.at);
                 return Ok(Status::NotStored.into());
             }
@@ -68,10 +69,6 @@ impl Shard {
                 if self.find_hold_off(key).is_some() {
                     self.counters.hold_off_refusals += 1;
                     return Ok(Status::NotStored.into());
-                }
-                // It may be a lock, which matters though it is never read.
-                if header.expiry != 0 && value.len() <= LONGEST_LOCK {
-                    draft.header.set_heat(WARM);
                 }
             }
             (Mode::Append | Mode::Prepend, Some(item), compare) => {

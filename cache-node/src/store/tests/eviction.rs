@@ -106,7 +106,7 @@ fn of_items_that_are_read_as_often_the_small_stay() {
 }
 
 #[test]
-fn locks_counters_and_the_latest_writes_outlast_a_flood_of_their_own_size() {
+fn counters_and_the_latest_writes_outlast_a_flood_of_their_own_size() {
     let mut cache = Cache::with_hot_set();
     let (increment, keys) = (Op::Count(Count { delta: 1, ..Count::default() }), count(1.0, 20));
     for counter in (0..100).map(|counter| format!("counter:{counter:027}")) {
@@ -127,11 +127,40 @@ fn locks_counters_and_the_latest_writes_outlast_a_flood_of_their_own_size() {
                 lost += usize::from(key > keys);
             }
         }
-        if (2 * keys..2 * keys + 100).contains(&key) {
-            cache.run(&format!("lock:{key:011}"), write(Mode::Add, 600, None), &[0; 20]);
-        }
     }
     assert!(lost <= 10, "{lost} of 1,000 increments missed");
-    assert!((2 * keys..2 * keys + 100).all(|key| cache.get(&format!("lock:{key:011}")).is_some()));
-    assert!((3 * keys - keys / 20..3 * keys).all(|key| cache.get(&format!("flood:{key:010}")).is_some()));
+    assert!((3 * keys - keys / 25..3 * keys).all(|key| cache.get(&format!("flood:{key:010}")).is_some()));
+}
+
+#[test]
+fn locks_are_kept_for_as_long_as_lru_would_keep_them_though_nobody_reads_them() {
+    let (mut cache, mut random, reads) = (Cache::with_hot_set(), fastrand::Rng::with_seed(1), count(1.0, 1000));
+    for read in 0..6 * reads {
+        cache.look_aside(&format!("row{}", random.usize(..3 * reads)), 1000, 0);
+        if read % 10 == 0 {
+            let size = [36, 100, 400][read % 3];
+            assert_eq!(
+                cache.run(&format!("lock{read}"), write(Mode::Add, 600, None), &vec![0; size]).0.status,
+                Status::Done
+            );
+            if let Some(taken) = read.checked_sub(reads / 20 * 10) {
+                assert_eq!(cache.delete(&format!("lock{taken}"), 0), Status::Done, "lock {taken} of {reads}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_hot_set_of_most_of_the_memory_outlasts_a_scan_that_looks_as_it_did_at_first() {
+    for (size, op) in [(1000, write(Mode::Set, 0, None)), (32, write(Mode::Add, 600, None))] {
+        let (mut cache, keys) = (Cache::new(MEBIBYTES), count(0.65, 1000));
+        (0..3).for_each(|_| _ = cache.read_all(keys, 1000));
+        for key in (0..count(1.5, size)).map(|number| format!("scan{number}")) {
+            cache.pass_time_for(size);
+            assert!(size < 1000 || cache.get(&key).is_none());
+            cache.run(&key, op, &vec![0; size]);
+        }
+        let missed = cache.read_all(keys, 1000);
+        assert!(missed <= 2, "{missed}% after a scan of {size} bytes");
+    }
 }

@@ -48,8 +48,8 @@ pub(super) struct Sampler {
 #[repr(align(128))]
 struct Changing {
     bytes_stored: AtomicU64,
-    /// The bytes of large items stored since a new one was last read. They are too few for the sample to be sure of.
-    large_unread: AtomicU64,
+    /// Until that many are stored, new large items count as read. They are too few for the sample to be sure of.
+    large_read_until: AtomicU64,
     learner: Mutex<Learner>,
 }
 
@@ -77,7 +77,7 @@ impl Sampler {
             step: (memory as u64 / u64::from(TURNOVER)).max(1),
             changing: Changing {
                 bytes_stored: 0.into(),
-                large_unread: (memory as u64).into(),
+                large_read_until: 0.into(),
                 learner: Learner { sample, rates, calendar, forecast }.into(),
             },
         }
@@ -101,14 +101,11 @@ impl Sampler {
         }
     }
 
-    /// Counts a large item that is stored, or one that `was_wanted` before it became warm.
+    /// Hears that a large item was wanted before it became warm.
     #[cold]
-    pub fn count_large(&self, bytes: usize, was_wanted: bool) {
-        if was_wanted {
-            self.changing.large_unread.store(0, Relaxed);
-        } else {
-            self.changing.large_unread.fetch_add(bytes as u64, Relaxed);
-        }
+    pub fn note_large_read(&self) {
+        let Changing { bytes_stored, large_read_until, .. } = &self.changing;
+        large_read_until.store(bytes_stored.load(Relaxed) + self.step * u64::from(TURNOVER), Relaxed);
     }
 
     #[cold]
@@ -127,7 +124,8 @@ impl Sampler {
         let moment = self.moment(now);
         let was_quiet = calendar.mark(moment.step, now);
         if was_quiet || sample.is_due(moment) {
-            rates.large_are_read = self.changing.large_unread.load(Relaxed) < self.step * u64::from(TURNOVER);
+            rates.large_are_read =
+                self.changing.bytes_stored.load(Relaxed) < self.changing.large_read_until.load(Relaxed);
             sample.review(rates, moment);
             *forecast = Arc::new(Forecast::new(rates, calendar));
             self.limit.store(sample.limit(), Relaxed);

@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
-use super::kinds::{self, KINDS, heat_of, kind_of};
+use super::kinds::{self, COLD_KINDS, KINDS, SMALL_WRITES, heat_of, kind_of};
 use super::levels;
-use crate::store::item::MAX_HEAT;
+use crate::store::item::{MAX_HEAT, WARM};
 
 /// The steps in which a store takes in as many bytes as it holds.
 pub(super) const TURNOVER: u32 = 4096;
@@ -30,11 +30,18 @@ const LAST_RESORT: [f32; MAX_HEAT as usize + 1] = [1e-12, 1e-12, 4e-9, 5e-9, 6e-
 /// Kinds are taken for dead once they have held about this share of the memory, unread, while their age doubled.
 const DEAD_WEIGHT: f32 = 1.0 / 16.0;
 
-/// Whatever has been learnt, a new item is kept for these steps, or a tiny one for those: its writer may want it back.
+/// Whatever has been learnt, a new item is kept for these steps: its writer may want it back.
 const GRACE: f32 = TURNOVER as f32 / 36.0;
-const TINY_GRACE: f32 = TURNOVER as f32 / 11.0;
-/// A trend that outbids all that has been learnt.
-const GRACE_TREND: f32 = 1e4;
+/// A small write may be a lock or a session, which no database can refill. Each kind of them is kept for a turnover, as
+/// LRU would keep it, or for as long as it stays within this share of the memory.
+const SHELTER: f32 = 1.0 / 16.0;
+/// A trend that outbids all else.
+const GRACE_TREND: f32 = 1e7;
+
+/// While no new item is read, whatever comes in is a scan, though the evidence may be slow to say so. Then warm items up
+/// to this age outbid all that has been learnt, since their last resort is this many times higher.
+const SCAN_PROOF_AGE: f32 = 4.0 * TURNOVER as f32;
+const SCAN_PROOF: f32 = 2e8;
 
 #[inline]
 fn age_level(steps: f32) -> usize {
@@ -52,7 +59,8 @@ fn youth(steps: f32) -> f32 {
 /// The hits that an item of each kind will earn in a step, at one age.
 pub(super) struct Earnings {
     hits: [f32; KINDS],
-    youth: f32,
+    /// What the last resort is multiplied by, for cold items and for warm ones.
+    resorts: [f32; 2],
 }
 
 impl Earnings {
@@ -60,7 +68,8 @@ impl Earnings {
     #[inline]
     pub fn worth(&self, heat: u8, bytes: usize) -> f32 {
         let weight = levels::to_seven_eighths(bytes.max(1) as f32);
-        self.hits[kind_of(heat, bytes)] / weight + LAST_RESORT[usize::from(heat & MAX_HEAT)] * self.youth
+        self.hits[kind_of(heat, bytes)] / weight
+            + LAST_RESORT[usize::from(heat & MAX_HEAT)] * self.resorts[usize::from(heat >= WARM)]
     }
 }
 
@@ -76,8 +85,11 @@ struct Evidence {
 pub(super) struct Rates {
     evidence: [[Evidence; AGES]; KINDS],
     earnings: [Earnings; AGES],
-    /// The reads since the last lesson.
-    new_reads: f32,
+    /// The reads since the last lesson, of cold items and of warm ones.
+    new_reads: [f32; 2],
+    /// The share of the memory that each kind of small write holds at each age, as of this review.
+    small_writes: [[f32; AGES]; SMALL_WRITES],
+    is_scanned: bool,
     /// The reads and the steps that the evidence stands for.
     span: (f32, f32),
     /// Whether the store has lately seen a read of a new large item. If not they count as dead, in the sample or not.
@@ -86,11 +98,13 @@ pub(super) struct Rates {
 
 impl Rates {
     pub fn new() -> Self {
-        let earnings = std::array::from_fn(|age| Earnings { hits: [0.0; KINDS], youth: youth(age_middle(age)) });
+        let earnings = std::array::from_fn(|age| Earnings { hits: [0.0; KINDS], resorts: [youth(age_middle(age)); 2] });
         let mut rates = Self {
             evidence: [[Evidence::default(); AGES]; KINDS],
             earnings,
-            new_reads: 0.0,
+            new_reads: [0.0; 2],
+            small_writes: [[0.0; AGES]; SMALL_WRITES],
+            is_scanned: false,
             span: (0.0, 1.0),
             large_are_read: false,
         };
@@ -100,13 +114,17 @@ impl Rates {
 
     pub fn note_read(&mut self, kind: usize, age: u32) {
         self.evidence[kind][age_level(age as f32)].reads += 1.0;
-        self.new_reads += 1.0;
+        self.new_reads[usize::from(kind >= COLD_KINDS)] += 1.0;
     }
 
     /// Counts `steps` of waiting for a key that stands for a `share` of the memory.
     #[inline]
     pub fn note_wait(&mut self, kind: usize, age: u32, steps: f32, share: f32) {
-        let evidence = &mut self.evidence[kind][age_level(age as f32)];
+        let age = age_level(age as f32);
+        if let Some(shares) = self.small_writes.get_mut(kind) {
+            shares[age] += share;
+        }
+        let evidence = &mut self.evidence[kind][age];
         evidence.waited += steps;
         // One unread key proves little, however large it is.
         evidence.held += steps * share.min(DEAD_WEIGHT * 1.5);
@@ -125,7 +143,7 @@ impl Rates {
         let fading = (age_middle(AGES - 1) / age).min(1.0);
         let (young, old) = (&self.earnings[older - 1].hits, &self.earnings[older].hits);
         let hits = std::array::from_fn(|kind| (young[kind] * (1.0 - along) + old[kind] * along) * fading);
-        Earnings { hits, youth: youth(age) }
+        Earnings { hits, resorts: self.resorts_at(age) }
     }
 
     /// Works out the earnings afresh after `steps`, and then keeps the share `kept` of the evidence.
@@ -134,8 +152,14 @@ impl Rates {
             let life = self.signs_of_life(family.clone());
             family.for_each(|kind| self.learn_kind(kind, &life));
         }
+        self.small_writes = [[0.0; AGES]; SMALL_WRITES];
+        if steps > 0.0 {
+            self.is_scanned = self.new_reads[0] == 0.0 && !self.large_are_read;
+        }
+        (0..AGES).for_each(|age| self.earnings[age].resorts = self.resorts_at(age_middle(age)));
         // When reads fall under a quarter of what they were, the work has changed, and the evidence is out of date.
-        let (reads, usual) = (std::mem::take(&mut self.new_reads), self.span.0 / self.span.1 * steps);
+        let (reads, usual) =
+            (std::mem::take(&mut self.new_reads).iter().sum::<f32>(), self.span.0 / self.span.1 * steps);
         let kept = kept.min((4.0 * (reads + 2.0) / usual).powi(2));
         self.span = (self.span.0 * kept + reads, self.span.1 * kept + steps);
         // Numbers that only shrink would end as subnormal ones, which are slow.
@@ -145,9 +169,23 @@ impl Rates {
         }
     }
 
+    fn resorts_at(&self, age: f32) -> [f32; 2] {
+        [youth(age), youth(age) * if self.is_scanned && age < SCAN_PROOF_AGE { SCAN_PROOF } else { 1.0 }]
+    }
+
+    fn grace_of(&self, kind: usize) -> f32 {
+        let Some(shares) = self.small_writes.get(kind) else { return GRACE };
+        let mut held = 0.0;
+        let overflows = shares.iter().position(|share| {
+            held += share;
+            held > SHELTER
+        });
+        overflows.map_or(f32::MAX, age_middle).clamp(GRACE, TURNOVER as f32)
+    }
+
     /// An item earns the best rate over any stretch that starts now, since it can be evicted at the stretch's end.
     fn learn_kind(&mut self, kind: usize, life: &[f32; AGES]) {
-        let grace = if kinds::is_cold_and_tiny(kind) { TINY_GRACE } else { GRACE };
+        let grace = self.grace_of(kind);
         let (mut hits, mut steps) = (0.0, 1.0);
         for (age, rate) in self.read_rates(kind).into_iter().enumerate().rev() {
             let (rate, width) =
@@ -155,8 +193,8 @@ impl Rates {
             let unread = 1.0 / (1.0 + rate * width);
             let stays = if hits > rate * steps { unread } else { 0.0 };
             (hits, steps) = (rate * width * unread + stays * hits, width * unread + stays * steps);
-            let earnings = &mut self.earnings[age];
-            earnings.hits[kind] = if age_middle(age) < grace { GRACE_TREND * earnings.youth } else { hits / steps };
+            let middle = age_middle(age);
+            self.earnings[age].hits[kind] = if middle < grace { GRACE_TREND * youth(middle) } else { hits / steps };
         }
     }
 
@@ -164,7 +202,7 @@ impl Rates {
     fn read_rates(&self, kind: usize) -> [f32; AGES] {
         let mut trend = FIRST_GUESS[heat_of(kind)];
         std::array::from_fn(|age| {
-            let (Evidence { reads, waited, .. }, youth) = (self.evidence[kind][age], self.earnings[age].youth);
+            let (Evidence { reads, waited, .. }, youth) = (self.evidence[kind][age], youth(age_middle(age)));
             let chances = waited * youth;
             // Reads that come only after a long silence must not be held down by the trend of that silence.
             let at_least = (reads.sqrt() - 0.7).max(0.0).powi(2) / (chances + 1.0);
@@ -182,7 +220,7 @@ impl Rates {
         let mut silence = 0.0;
         std::array::from_fn(|age| {
             let (evidence, youth) =
-                (self.evidence[family.clone()].iter().map(|ages| ages[age]), self.earnings[age].youth);
+                (self.evidence[family.clone()].iter().map(|ages| ages[age]), youth(age_middle(age)));
             let (reads, held) = evidence.fold((0.0, 0.0), |(reads, held), more| (reads + more.reads, held + more.held));
             // A single read all but ends a silence.
             silence = (silence + 1.5 * held * youth / DEAD_WEIGHT + presumed) / (1.0 + 30.0 * reads);
