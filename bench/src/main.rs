@@ -35,7 +35,7 @@ struct Options {
     /// Run only these of the paper's claims, separated by commas
     #[arg(long, value_name = "CLAIM", value_delimiter = ',', conflicts_with = "docs")]
     claims: Vec<paper::Claim>,
-    /// A folder with an earlier release's cistern-router, to measure beside this one
+    /// A folder with an earlier release's node and router, to measure beside these
     #[arg(long, value_name = "FOLDER")]
     earlier: Option<PathBuf>,
     /// A file of big-endian 32-bit keys, which may be compressed with xz. Repeat it for each trace
@@ -102,7 +102,7 @@ fn main() -> Result<()> {
     for benchmark in benchmarks {
         let name = name_of(&benchmark);
         let table = match benchmark {
-            Benchmark::Node => node::speed::run(rounds),
+            Benchmark::Node => node::speed::run(rounds, earlier.as_deref()),
             Benchmark::Memory => node::memory::run(),
             Benchmark::Misses => node::misses::run(),
             Benchmark::Policies => eviction::marks::run(&traces),

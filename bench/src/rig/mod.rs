@@ -5,10 +5,11 @@ pub mod responder;
 pub mod site;
 
 use std::fs;
+use std::path::Path;
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
-use cistern_harness::{Process, Server};
+use cistern_harness::{Process, Server, free_address};
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use rustix::time::{ClockId, clock_gettime};
@@ -89,6 +90,16 @@ pub fn node(mebibytes: u32, arguments: &[&str]) -> Server {
     Server::node(&[&["-t", "1", "-m", &mebibytes.to_string()], arguments].concat())
 }
 
+/// The same, from the programs in `folder`.
+pub fn node_in(folder: &Path, mebibytes: u32) -> Server {
+    let address = free_address();
+    Server::start(
+        address,
+        folder.join("cistern-node"),
+        ["-l", &address.to_string(), "-t", "1", "-m", &mebibytes.to_string()],
+    )
+}
+
 /// By default memcached turns to another connection after 20 requests, which would split a pipeline's replies.
 pub const WHOLE_PIPELINES: [&str; 2] = ["-R", "200"];
 
@@ -102,9 +113,15 @@ pub fn rivals(mebibytes: u32, arguments: &[&str]) -> [Server; 2] {
     Core::Server.run(|| [node(mebibytes, arguments), memcached(mebibytes, arguments)])
 }
 
-/// The same for a flood of evicting sets. memcached refuses those when its LRU thread falls behind, so it runs without.
+/// The same for a flood of evicting sets. memcached refuses those while one of its background threads holds the oldest
+/// items, so it runs without them.
 pub fn evicting_rivals(mebibytes: u32) -> [Server; 2] {
-    Core::Server.run(|| [node(mebibytes, &[]), memcached(mebibytes, &["-o", "no_lru_maintainer"])])
+    Core::Server.run(|| {
+        [
+            node(mebibytes, &[]),
+            memcached(mebibytes, &["-o", "no_lru_maintainer,no_lru_crawler,no_slab_reassign,hashpower=20"]),
+        ]
+    })
 }
 
 pub fn addresses(servers: &[Server]) -> Vec<std::net::SocketAddr> {

@@ -14,7 +14,8 @@ const BLOCKS: usize = PAGE / BLOCK;
 const HORIZON: u32 = u64::BITS;
 
 pub(super) struct Wheel {
-    /// Bit `t % 64` says that something in the block ends in second `t`.
+    /// Bit `t % 64` says that something in the block ends in second `t`. It reaches only to the last page that has had
+    /// a mark, so a store with no short TTLs does without it.
     marks: Vec<[u64; BLOCKS]>,
     /// For each page, the earliest end that is too far off to mark.
     earliest: Vec<u32>,
@@ -27,7 +28,7 @@ impl Wheel {
     pub fn new(pages: usize, unknown: usize, now: Time) -> Self {
         let mut earliest = vec![u32::MAX; pages];
         earliest[..unknown].fill(0);
-        Self { marks: vec![[0; BLOCKS]; pages], earliest, swept: vec![now.seconds(); pages] }
+        Self { marks: Vec::new(), earliest, swept: vec![now.seconds(); pages] }
     }
 }
 
@@ -38,6 +39,10 @@ impl Shard {
         let Ok(end) = u32::try_from(self.end_of(&item.header).0.div_ceil(1000)) else { return };
         let (now, page) = (self.now.seconds(), item.at.page());
         if end < now.saturating_add(HORIZON) {
+            if self.wheel.marks.len() <= page {
+                self.wheel.marks.reserve_exact(self.wheel.earliest.len() - self.wheel.marks.len());
+                self.wheel.marks.resize(page + 1, [0; BLOCKS]);
+            }
             self.wheel.marks[page][item.at.offset() % PAGE / BLOCK] |= 1 << (end.max(now + 1) % HORIZON);
         } else {
             self.wheel.earliest[page] = self.wheel.earliest[page].min(end);
@@ -58,9 +63,10 @@ impl Shard {
         }
         let mut worked = false;
         for block in 0..BLOCKS {
-            if whole || self.wheel.marks[page][block] & due != 0 {
+            let marks = self.wheel.marks.get_mut(page).map(|blocks| &mut blocks[block]);
+            if whole || marks.as_ref().is_some_and(|marks| **marks & due != 0) {
                 worked = true;
-                self.wheel.marks[page][block] = 0;
+                marks.into_iter().for_each(|marks| *marks = 0);
                 for chunk in self.contents.slabs.chunks_between(page, block * BLOCK, (block + 1) * BLOCK) {
                     match self.item_at(chunk) {
                         Some(item) if self.end_of(&item.header) <= self.now => self.expire(item),

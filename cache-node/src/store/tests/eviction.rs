@@ -32,6 +32,8 @@ fn a_scan_of_any_size_displaces_no_hot_set_of_any_size() {
     let sizes = [(200, 1_000_000), (200, 200), (3000, 50_000), (100_000, 100), (900_000, 300)];
     for ((hot, scanned), is_read) in sizes.into_iter().flat_map(|sizes| [(sizes, false), (sizes, true)]) {
         let (mut cache, keys, value) = (Cache::new(MEBIBYTES), count(0.3, hot), vec![0; scanned]);
+        // A miss leaves its ghost in the index, which the first item brings about.
+        cache.set("first", b"", 0);
         (0..2).for_each(|_| _ = cache.read_all(keys, hot));
         for round in 0..2 {
             for key in (0..count(2.0, scanned)).map(|number| format!("scan{round}:{number}")) {

@@ -1,5 +1,6 @@
 //! How old an item is in bytes stored since its last use, given how long ago that was.
 
+use super::levels::level;
 use super::rates::TURNOVER;
 use crate::store::time::Time;
 
@@ -65,8 +66,9 @@ impl Calendar {
             Some((far_ticks, far_steps)) => {
                 near_steps + (far_steps - near_steps) * (ticks - near_ticks) / (far_ticks - near_ticks)
             }
-            // Only an adopted item is older than every mark. It keeps its order, and is not taken for dead.
-            None => near_steps + (TURNOVER / 8) as f32 * ((ticks + 1.0) / (near_ticks + 1.0)).log2(),
+            // Only an adopted item is older than every mark. It is not taken for dead, and keeps its order: each doubling
+            // of its ticks adds an eighth of a turnover.
+            None => near_steps + level(((ticks + 1.0) / (near_ticks + 1.0)).max(1.0), (TURNOVER / 8).ilog2()) as f32,
         }
     }
 }

@@ -224,7 +224,7 @@ impl Rates {
             let (reads, held) = evidence.fold((0.0, 0.0), |(reads, held), more| (reads + more.reads, held + more.held));
             // A single read all but ends a silence.
             silence = (silence + 1.5 * held * youth / DEAD_WEIGHT + presumed) / (1.0 + 30.0 * reads);
-            if silence < 0.01 { 1.0 } else { (-(silence * silence).min(30.0)).exp() }
+            (1.0 + silence.min(8.0).powi(2) / 32.0).powi(-32)
         })
     }
 }

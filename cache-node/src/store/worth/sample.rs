@@ -239,9 +239,9 @@ impl Sample {
             rates.note_wait(entry.kind(), now.step.wrapping_sub(entry.used), steps as f32, share);
         }
         self.evict(rates, now);
-        // Evidence halves as half of the sample changes, or in ten turnovers if too few keys are in it for that.
+        // Evidence about halves as half of the sample changes, or in ten turnovers if too few keys are in it for that.
         let changed = std::mem::take(&mut self.arrivals) as f32 / self.capacity() as f32;
-        rates.learn(steps as f32, (-2.0 * changed - 0.1 * steps as f32 / TURNOVER as f32).exp2());
+        rates.learn(steps as f32, 1.0 / (1.0 + 1.4 * changed + 0.07 * steps as f32 / TURNOVER as f32));
         self.fit_share(steps);
         self.places.fill(VACANT);
         for (place, name) in self.entries.iter().map(|entry| entry.name).enumerate() {
