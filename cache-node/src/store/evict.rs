@@ -12,11 +12,12 @@ use super::hash::Hash;
 use super::index::BYTES_PER_ITEM;
 use super::item::{Item, Kind, WARM, item_link, next_link};
 use super::shard::Shard;
+use super::worth::WORTHLESS;
 
 /// How many chunks, drawn at random, stand for a class.
 const SAMPLE: usize = 64;
-/// How many chunks the hand passes before they are drawn again.
-const RESAMPLE: usize = 1024;
+/// The most chunks that the hand passes before they are drawn again. A small class changes sooner.
+const RESAMPLE: usize = 4096;
 /// After this many chunks with no victim, the hand jumps to the worst item of a sample. Items that were stored together
 /// are often all hot, or all dead.
 const MOST_LOOKS: usize = 48;
@@ -144,12 +145,13 @@ impl Shard {
     /// An item that has a chunk in `class`.
     #[inline]
     fn choose_victim(&mut self, class: usize) -> Victim {
-        if self.margins.classes[class].passed >= RESAMPLE {
+        if self.margins.classes[class].passed >= RESAMPLE.min(self.contents.slabs.class(class).pages * 128) {
             self.sample(class);
         }
         // Where most of a class is new, its bar is above items that any other class would keep.
         let bar = self.margins.classes[class].bar.min(self.margins.least * CLEAR_GAIN * CLEAR_GAIN);
-        let mut looks = 0;
+        // Among items that nobody reads, taking them as they come is as good, and much cheaper.
+        let (bar, mut looks) = (if bar < WORTHLESS { bar * 1.5 } else { bar }, 0);
         let (worth, item) = loop {
             looks += 1;
             let chunk = self.contents.slabs.advance_hand(class);

@@ -16,7 +16,7 @@ pub(super) const REFS: usize = 16;
 pub(super) const BUCKETS: usize = 64;
 
 const MIN_SHARD: usize = 16 << 20;
-const MAX_SHARDS: usize = 64;
+pub(super) const MAX_SHARDS: usize = 64;
 /// A [`Ref`] reaches 16 GiB into each shard.
 pub const MAX_MEMORY: usize = MAX_SHARDS << 34;
 

@@ -29,6 +29,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use cistern_protocol::{Delete, Fault, Get, Op, Outcome, Status, Timing, Ttl};
 
 pub use counters::Report;
@@ -36,7 +37,7 @@ use counters::SharedHits;
 pub use file::ColdStart;
 use file::{MemoryFile, REGION_OFFSET, Saved};
 use gate::{Gate, Writing};
-use geometry::{Geometry, PAGE};
+use geometry::{Geometry, MAX_SHARDS, PAGE};
 pub use hash::Hash;
 use item::Kind;
 pub use item::Value;
@@ -74,6 +75,16 @@ pub struct Store {
 pub struct Cursor {
     shard: usize,
     page: usize,
+}
+
+/// The places of a number's set bits.
+#[inline]
+fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let place = (bits != 0).then(|| bits.trailing_zeros() as usize)?;
+        bits &= bits - 1;
+        Some(place)
+    })
 }
 
 impl Store {
@@ -181,19 +192,26 @@ impl Store {
         shard
     }
 
-    /// Loads the buckets of a batch of keys, and then their items, so that the cache misses overlap.
+    /// Loads the buckets of up to 32 keys, and then their items, so that the cache misses overlap.
     #[inline]
-    pub fn prefetch(&self, hashes: impl Iterator<Item = Hash> + Clone) {
-        let lane = gate::lane();
-        let shard = |hash: Hash| self.shards[hash.shard(self.shards.len())].try_read(lane);
-        for hash in hashes.clone() {
-            if let Some(shard) = shard(hash) {
-                shard.contents.index.prefetch_bucket(&shard.arena, hash);
-            }
+    pub fn prefetch(&self, hashes: impl Iterator<Item = Hash>) {
+        let hashes = ArrayVec::<_, { u32::BITS as usize }>::from_iter(hashes.take(u32::BITS as usize));
+        // Each shard is locked once for all of its keys, which are a bit each.
+        let (mut shards, mut keys) = (0u64, [0u32; MAX_SHARDS]);
+        for (place, shard) in hashes.iter().map(|hash| hash.shard(self.shards.len())).enumerate() {
+            shards |= 1 << shard;
+            keys[shard] |= 1 << place;
         }
-        for hash in hashes {
-            if let Some(shard) = shard(hash) {
-                shard.prefetch_item(hash);
+        let lane = gate::lane();
+        for are_buckets_loaded in [false, true] {
+            for number in ones(shards) {
+                let Some(shard) = self.shards[number].try_read(lane) else { continue };
+                for hash in ones(keys[number].into()).map(|place| hashes[place]) {
+                    match are_buckets_loaded {
+                        false => shard.contents.index.prefetch_bucket(&shard.arena, hash),
+                        true => shard.prefetch_item(hash),
+                    }
+                }
             }
         }
     }

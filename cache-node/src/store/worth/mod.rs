@@ -25,6 +25,7 @@ use super::time::Time;
 use calendar::{Calendar, SPACING};
 pub(super) use forecast::Forecast;
 pub(super) use kinds::LARGE_ITEM;
+pub(super) use rates::WORTHLESS;
 use rates::{Rates, TURNOVER};
 use sample::{BURST, Moment, Sample};
 pub(super) use sample::{Record, Use};
@@ -157,10 +158,13 @@ impl Sampler {
 
     /// Replaces `held` if there is a newer forecast. It never waits.
     #[inline]
-    pub fn renew(&self, held: &mut (u64, Arc<Forecast>)) -> bool {
+    pub fn renew(&self, held: &mut (u64, Arc<Forecast>)) {
         let edition = self.edition.load(Relaxed);
-        let learner = if edition == held.0 { None } else { self.changing.learner.try_lock() };
-        learner.map(|learner| *held = (edition, learner.forecast.clone())).is_some()
+        if edition != held.0
+            && let Some(learner) = self.changing.learner.try_lock()
+        {
+            *held = (edition, learner.forecast.clone());
+        }
     }
 
     pub fn forget_keys(&self) {

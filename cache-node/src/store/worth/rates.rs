@@ -27,6 +27,8 @@ const TRUST_IN_TREND: f32 = 8.0;
 /// For each heat, the worth that is left to a kind that nobody reads, whatever its size. It is less than that of the
 /// largest item that is read. It lets a hot set outlast a scan of any length, and among equals the oldest goes first.
 const LAST_RESORT: [f32; MAX_HEAT as usize + 1] = [1e-12, 1e-12, 4e-9, 5e-9, 6e-9, 7e-9, 8e-9, 9e-9];
+/// Cold items that nobody reads are worth less than this.
+pub(in crate::store) const WORTHLESS: f32 = 1e-13;
 /// Kinds are taken for dead once they have held about this share of the memory, unread, while their age doubled.
 const DEAD_WEIGHT: f32 = 1.0 / 16.0;
 
