@@ -9,7 +9,7 @@ use crate::rig;
 
 const MEBIBYTES: u32 = 64;
 /// memcached keeps its index outside `-m`. This much more brings a node to just under the same resident size.
-const INDEX_MEBIBYTES: u32 = 2;
+const INDEX_MEBIBYTES: u32 = 1;
 /// memcached moves slabs by the clock, so the requests are paced to give it time.
 const SECONDS: usize = 40;
 const PAGES_PER_SECOND: usize = 500;
