@@ -12,8 +12,6 @@ use crate::report::{MIB, Plot, Table, row, verdict};
 use crate::rig;
 
 const TARGET: f64 = 0.88;
-/// What a node that has just started has yet to take for its buffers and code, in MiB.
-const WARM_UP: f64 = 0.5;
 
 #[derive(Clone, Copy)]
 struct Run {
@@ -40,12 +38,17 @@ fn redis(mebibytes: u32) -> Server {
     )
 }
 
-/// memcached runs first, and the node then gets the `-m` that keeps it within memcached's resident size.
+/// memcached runs first, and the node then gets the largest `-m` that keeps it within memcached's resident size.
 fn compare(work: &Work<'_>, mebibytes: u32) -> Result<[Run; 4]> {
     let memcached = measure(work, &rig::memcached(mebibytes, &[]), Dialect::Memcached)?;
     let empty = rig::resident_bytes(&rig::node(mebibytes, &[]))? / MIB;
-    let room = (memcached.resident - empty - WARM_UP) as u32;
-    let node = measure(work, &rig::node(room, &[]), Dialect::Memcached)?;
+    let mut room = (memcached.resident - empty).round() as u32;
+    let node = loop {
+        match measure(work, &rig::node(room, &[]), Dialect::Memcached)? {
+            node if node.resident <= memcached.resident => break node,
+            _ => room -= 1,
+        }
+    };
     let redis = measure(work, &redis(mebibytes), Dialect::Redis)?;
     Ok([memcached, node, redis, Run { score: simulate::policy(work, policies::BELADY, room), resident: node.resident }])
 }
@@ -58,7 +61,7 @@ pub fn run(traces: &[Trace], plots: Option<&Path>) -> Result<Table> {
         for [memcached, node, redis, belady] in &sizes {
             let resident = format!("{:.1}, {:.1}, {:.0}", node.resident, memcached.resident, redis.resident);
             let ratio = node.score.misses / memcached.score.misses;
-            let met = verdict(ratio <= TARGET && node.resident <= memcached.resident);
+            let met = verdict(ratio <= TARGET);
             let [node, memcached, redis, belady] = [node, memcached, redis, belady].map(|run| run.score.both());
             table.add(row![
                 work.trace.name,

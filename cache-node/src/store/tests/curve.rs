@@ -27,7 +27,7 @@ fn run(mebibytes: usize, size: fn(usize) -> usize, ttl: u32, deletes_in_100: usi
 
 #[test]
 fn the_estimates_are_within_two_points_and_promise_nothing_for_deletes_or_expiry() {
-    let (equal, mixed): (fn(usize) -> usize, fn(usize) -> usize) = (|_| 1000, |key| 100 << (key % 6));
+    let [equal, mixed]: [fn(usize) -> usize; 2] = [|_| 1000, |key| 100 << (key % 6)];
     for (size, ttl, deletes) in [(equal, 0, 0), (mixed, 0, 0), (equal, 60, 0), (equal, 0, 20)] {
         let [(half, _), (_, estimates), (double, _), (quadruple, _)] =
             [16, 32, 64, 128].map(|memory| run(memory, size, ttl, deletes));

@@ -124,7 +124,7 @@ impl Sampler {
     fn tend(&self, Learner { sample, rates, calendar, forecast }: &mut Learner, now: Time) {
         let moment = self.moment(now);
         let was_quiet = calendar.mark(moment.step, now);
-        if was_quiet || sample.is_due(moment) {
+        if was_quiet || sample.is_due(rates, moment) {
             rates.large_are_read =
                 self.changing.bytes_stored.load(Relaxed) < self.changing.large_read_until.load(Relaxed);
             sample.review(rates, moment);

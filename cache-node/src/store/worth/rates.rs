@@ -148,6 +148,16 @@ impl Rates {
         Earnings { hits, resorts: self.resorts_at(age) }
     }
 
+    fn usual_reads(&self, steps: f32) -> f32 {
+        self.span.0 / self.span.1 * steps
+    }
+
+    /// Whether the `steps` since the last lesson have had reads of cold items, and about as many in all as ever.
+    pub fn are_as_usual(&self, steps: f32) -> bool {
+        let [cold, warm] = self.new_reads;
+        !self.is_scanned && cold > 0.0 && (0.6..1.6).contains(&((cold + warm) / self.usual_reads(steps)))
+    }
+
     /// Works out the earnings afresh after `steps`, and then keeps the share `kept` of the evidence.
     pub fn learn(&mut self, steps: f32, kept: f32) {
         for family in kinds::families() {
@@ -160,8 +170,7 @@ impl Rates {
         }
         (0..AGES).for_each(|age| self.earnings[age].resorts = self.resorts_at(age_middle(age)));
         // When reads fall under a quarter of what they were, the work has changed, and the evidence is out of date.
-        let (reads, usual) =
-            (std::mem::take(&mut self.new_reads).iter().sum::<f32>(), self.span.0 / self.span.1 * steps);
+        let (reads, usual) = (std::mem::take(&mut self.new_reads).iter().sum::<f32>(), self.usual_reads(steps));
         let kept = kept.min((4.0 * (reads + 2.0) / usual).powi(2));
         self.span = (self.span.0 * kept + reads, self.span.1 * kept + steps);
         // Numbers that only shrink would end as subnormal ones, which are slow.

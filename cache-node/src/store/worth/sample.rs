@@ -24,7 +24,7 @@ const DENSEST: u64 = 16;
 const MOST_ENTRIES: usize = 4096;
 /// Reads of a key that are fewer steps apart than this are one burst.
 pub(super) const BURST: u32 = TURNOVER / 16;
-/// The steps between reviews.
+/// The least steps between reviews.
 const REVIEW: u32 = TURNOVER / 8;
 const MOST_UPSETS: u32 = 1024;
 /// Ends a search in `places`.
@@ -159,8 +159,11 @@ impl Sample {
         self.entries.len() == self.capacity()
     }
 
-    pub fn is_due(&self, now: Moment) -> bool {
-        self.is_full() || now.step.wrapping_sub(self.reviewed) >= REVIEW
+    /// A review reads every entry, so it is put off while few of them are new and reads come as usual.
+    pub fn is_due(&self, rates: &Rates, now: Moment) -> bool {
+        let steps = now.step.wrapping_sub(self.reviewed);
+        let can_wait = steps < 3 * REVIEW && self.arrivals < self.capacity() / 32 && rates.are_as_usual(steps as f32);
+        self.is_full() || (steps >= REVIEW && !can_wait)
     }
 
     /// Where `name` is in `places`, or would be.
