@@ -8,7 +8,7 @@
 
 use super::geometry::{BUCKET, ENTRIES, REFS};
 use super::hash::Hash;
-use super::item::MAX_HEAT;
+use super::heat::MAX_HEAT;
 
 const HEAT: u16 = MAX_HEAT as u16;
 /// The bucket is read as cells of 16 bits. This one is its spare bytes, and two follow for each entry.

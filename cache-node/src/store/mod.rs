@@ -1,9 +1,10 @@
 //! The store: items, slabs and an index in one mapped region, split into shards that each have a lock, which hits share.
 //!
 //! A key's hash picks a shard. There `ops` decides what the op means, `shard` finds and writes items, `index` and
-//! `slabs` place them, and `evict` and `expiry` take them away again. `worth` learns which items to keep. Callers pass
-//! the time in, so tests can set it.
+//! `slabs` place them, and `allocator`, `evict` and `expiry` take them away again. `worth` learns which items to
+//! keep. Callers pass the time in, so tests can set it.
 
+mod allocator;
 mod counters;
 mod evict;
 mod expiry;
@@ -12,8 +13,10 @@ mod gate;
 pub mod geometry;
 mod ghosts;
 mod hash;
+mod heat;
 mod index;
 mod item;
+mod margins;
 mod memory;
 mod misses;
 mod ops;

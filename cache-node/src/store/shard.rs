@@ -8,17 +8,18 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Settings;
 use super::counters::{Counters, Usage};
-use super::evict::Margins;
 use super::expiry::Wheel;
 use super::geometry::{CHUNK_SIZES, CLASSES, LARGEST_CHUNK, PART_CLASS, Ref};
 use super::hash::Hash;
+use super::heat::WARM;
 use super::index::{BYTES_PER_ITEM, Index, Rehash};
-use super::item::{Draft, HEADER, Header, Item, Kind, WARM, item_link, next_link, warmer};
+use super::item::{Draft, HEADER, Header, Item, Kind, item_link, next_link};
+use super::margins::Margins;
 use super::memory::Arena;
 use super::misses::Misses;
 use super::slabs::Slabs;
 use super::time::{TICK_MS, Time};
-use super::worth::{Forecast, LARGE_ITEM, Record, Sampler};
+use super::worth::{Forecast, LARGE_ITEM, Sampler};
 
 /// What describes a shard's pages. The memory file keeps it beside them.
 #[derive(Serialize, Deserialize)]
@@ -293,22 +294,6 @@ impl Shard {
         }
     }
 
-    /// Counts a read that found no value, in the record that stands in its place or else in a ghost.
-    #[inline]
-    pub fn warm_absent(&mut self, hash: Hash, record: Option<&mut Item>) {
-        if let Some(item) = record {
-            item.header.set_heat(warmer(item.header.heat(), hash.at(self.now)));
-            item.header.write_use(&self.arena, item.at);
-        } else if let Some(mut ghosts) = self.contents.index.ghosts(&mut self.arena, hash) {
-            let heat = ghosts.take(hash);
-            // Only a large item leaves a ghost with no heat.
-            if heat == Some(0) {
-                self.sampler.note_large_read();
-            }
-            ghosts.add(hash, warmer(heat.unwrap_or(0), hash.at(self.now)));
-        }
-    }
-
     /// The memory that evicting the item would free.
     #[inline]
     pub fn footprint(&self, item: &Item) -> usize {
@@ -319,19 +304,6 @@ impl Shard {
     #[inline]
     pub fn is_large(&self, item: &Item) -> bool {
         item.header.chained() && self.footprint(item) >= LARGE_ITEM
-    }
-
-    /// Counts a hit in the copy of the item's header, unless it is one more in the tick of the last.
-    #[inline]
-    pub fn note_hit(&self, hash: Hash, item: &mut Item, now: Time) -> bool {
-        if item.header.heat() < WARM && self.is_large(item) {
-            self.sampler.note_large_read();
-        }
-        item.header.note_read(hash, now, self.sampler.burst_ticks())
-    }
-
-    pub fn record(&self, item: &Item) -> Record {
-        Record { bytes: self.footprint(item), heat: item.header.heat(), expiry: item.header.expiry }
     }
 
     #[inline]

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use cistern_protocol::{Delete, Fault, Outcome, Status};
 
-use crate::store::item::{Draft, Header, Item, Kind, MAX_HEAT};
+use crate::store::heat::MAX_HEAT;
+use crate::store::item::{Draft, Header, Item, Kind};
 use crate::store::misses::Event;
 use crate::store::shard::{Key, Shard};
 

@@ -8,14 +8,14 @@ mod delete;
 mod get;
 mod store;
 mod transparent;
+mod uses;
 
-use cistern_protocol::{Delete, Fault, Get, Mode, Op, Outcome, Status};
+use cistern_protocol::{Delete, Fault, Get, Op, Outcome, Status};
 
 use super::counters::ClassCounters;
-use super::item::{Header, Item, Kind, warmer};
+use super::item::{Header, Item, Kind};
 use super::shard::{Key, Shard};
 use super::time::Time;
-use super::worth::Use;
 
 impl Shard {
     /// Carries out `op`. The item is the one whose value goes in the reply.
@@ -36,25 +36,6 @@ impl Shard {
         };
         self.counters.store_no_memory += u64::from(result == Err(Fault::OutOfMemory));
         (result.unwrap_or_else(Outcome::from), None)
-    }
-
-    /// What an op that has just been carried out tells the sampler about its key.
-    #[cold]
-    pub fn use_by(&self, key: Key<'_>, op: &Op, outcome: &Outcome) -> Option<Use> {
-        let record = live(self.look_up(key.bytes, key.hash, false)).map(|item| self.record(&item));
-        match op {
-            Op::Get(get) if get.peek || get.inquiry.is_some() => None,
-            Op::Get(get) if get.timing.touch.is_none() => Some(Use::Get(record)),
-            Op::Get(_) | Op::Count(_) => Some(Use::Change(record)),
-            Op::Store(store) => match (store.mode, outcome.status) {
-                (Mode::Append | Mode::Prepend, _) => Some(Use::Change(record)),
-                (Mode::Add, Status::NotStored) => record.map(|record| Use::Change(Some(record))),
-                (_, Status::Done) => Some(record.map_or(Use::Removal, Use::Write)),
-                _ => None,
-            },
-            Op::Delete(Delete { compare: None, .. }) | Op::Oversized { removes: true } => Some(Use::Removal),
-            Op::Delete(_) | Op::Oversized { .. } | Op::Inspect => None,
-        }
     }
 
     fn inspect(&mut self, key: Key<'_>) -> Outcome {
@@ -91,11 +72,6 @@ impl Shard {
 
     fn new_header(&mut self, kind: Kind, cas: u64, expiry: u32) -> Header {
         Header::new(kind, self.next_cas(cas), expiry, self.now.tick())
-    }
-
-    /// The heat of an item after an op that needed it.
-    fn warmed(&self, key: Key<'_>, item: &Item) -> u8 {
-        warmer(item.header.heat(), key.hash.at(self.now))
     }
 
     fn class_counters(&mut self, item: &Item) -> &mut ClassCounters {

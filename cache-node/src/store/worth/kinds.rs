@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::store::item::{MAX_HEAT, WARM};
+use crate::store::heat::{MAX_HEAT, WARM};
 
 /// An item is cold until its key has been read twice. Cold items are told apart by more sizes than warm ones, so that
 /// a scan lowers only the rate of its own kind.

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::kinds::{self, COLD_KINDS, KINDS, SMALL_WRITES, heat_of, kind_of};
 use super::levels;
-use crate::store::item::{MAX_HEAT, WARM};
+use crate::store::heat::{MAX_HEAT, WARM};
 
 /// The steps in which a store takes in as many bytes as it holds.
 pub(super) const TURNOVER: u32 = 4096;

@@ -8,7 +8,7 @@ use cistern_protocol::link::Curve;
 use super::kinds::kind_of;
 use super::levels;
 use super::rates::{Rates, TURNOVER};
-use crate::store::item::warmer_after;
+use crate::store::heat::warmer_after;
 
 /// Each miniature cache's share of the memory.
 const SCALES: [f32; 4] = [0.5, 1.0, 2.0, 4.0];
