@@ -114,9 +114,19 @@ fn the_default_chart_rests_without_writing_and_traffic_outlives_the_operator_and
     });
     let written =
         || (writes_to_kubernetes(), read_as_root(etcd.address, &namespace.name)["header"]["revision"].clone());
-    let (at_first, since) = (written(), Instant::now());
+    let (rates, at_first, since) = (namespace.pool(MAIN).hit_percent, written(), Instant::now());
     namespace.eventually("30 s have passed", || (since.elapsed() >= Duration::from_secs(30)).then_some(()));
-    assert_eq!(written(), at_first);
+    let mut ends = [at_first, written()];
+    // The hit rate of a cache that is still warming may move at each end of the wait.
+    if namespace.pool(MAIN).hit_percent != rates {
+        let [before, after] = ends.each_mut().map(|(lines, _)| {
+            let of_pools = lines
+                .extract_if(.., |line| line.contains("resource=\"pools\"") && line.contains("subresource=\"status\""));
+            of_pools.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum::<u64>()
+        });
+        assert!(after - before <= 2, "{before} writes of pools' statuses, and then {after}");
+    }
+    assert_eq!(ends[0], ends[1]);
 
     let scale =
         |replicas| system.kubectl(&["scale", "deployment/cistern-operator", "statefulset/cistern-etcd", replicas]);

@@ -41,8 +41,8 @@ fn they_sum_the_nodes_that_have_a_curve_and_change_at_most_twice_a_minute() {
     assert_eq!(scene.serve(1, [overshooting, IDLE, IDLE]), Some([70.0, 80.0, 85.0, 90.0]));
     assert_eq!(scene.serve(30, [IDLE; 3]), Some([0.0, 0.3, 100.0, 100.0]));
     let written = scene.pool(MAIN);
-    scene.serve(60, [IDLE; 3]);
-    assert_eq!(scene.pool(MAIN), written, "with no gets there is nothing to write");
+    scene.serve(60, [(3000, 0, Some([0; 3])), IDLE, IDLE]);
+    assert_eq!(scene.pool(MAIN), written, "a third of a point is not worth a write");
 }
 
 #[test]
