@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::trace::{MEBIBYTES, Trace};
+use super::trace::{MEBIBYTES, Trace, both};
 use super::{policies, simulate};
 use crate::report::{Table, row};
 
@@ -12,8 +12,8 @@ pub fn run(traces: &[Trace]) -> Result<Table> {
     let works = Vec::from_iter(traces.iter().flat_map(Trace::works));
     for cells in simulate::side_by_side(&works, |work| {
         let (ours, _) = simulate::store(work, MEBIBYTES[1])?;
-        let theirs = policies::ALL.map(|(_, make)| simulate::policy(work, make, MEBIBYTES[1]).both());
-        anyhow::Ok([row![work.trace.name, work.sizing, ours.both()], theirs.into()].concat())
+        let theirs = policies::ALL.map(|(_, make)| both(simulate::policy(work, make, MEBIBYTES[1])));
+        anyhow::Ok([row![work.trace.name, work.sizing, both(ours)], theirs.into()].concat())
     }) {
         table.add(cells?);
     }

@@ -6,7 +6,8 @@ use std::net::TcpStream;
 use anyhow::{Result, bail, ensure};
 use cistern_harness::Server;
 
-use super::trace::{Read, Score, Work};
+use super::trace::{Read, Work};
+use crate::load::Tally;
 
 /// Reads that are sent at once. Their fills follow together, so a key's repeats among them count as hits.
 const BATCH: usize = 256;
@@ -36,12 +37,12 @@ impl Dialect {
     }
 }
 
-/// Returns the score, and how many fills the server refused for want of memory.
-pub fn run(work: &Work<'_>, server: &Server, dialect: Dialect) -> Result<(Score, u64)> {
+/// The errors are the fills that the server refused for want of memory.
+pub fn run(work: &Work<'_>, server: &Server, dialect: Dialect) -> Result<Tally> {
     let stream = TcpStream::connect(server.address)?;
     stream.set_nodelay(true)?;
     let (mut stream, mut reads) = (BufReader::new(stream), work.reads(work.copies).peekable());
-    let (mut score, mut refused, mut request, mut line) = (Score::default(), 0, Vec::new(), String::new());
+    let (mut score, mut request, mut line) = (Tally::default(), Vec::new(), String::new());
     let mut next_line = |stream: &mut BufReader<TcpStream>, judge: &mut dyn FnMut(&str) -> Result<()>| {
         line.clear();
         ensure!(stream.read_line(&mut line)? > 0, "the server closed the connection");
@@ -58,7 +59,7 @@ pub fn run(work: &Work<'_>, server: &Server, dialect: Dialect) -> Result<(Score,
                 let is_miss = reply == "EN" || size == Some(0);
                 ensure!(is_miss || size == Some(read.size), "a wrong reply to a read: {reply}");
                 let is_news = is_miss && !missed.iter().any(|other| (other.key, other.copy) == (read.key, read.copy));
-                score.add(read, !is_news);
+                score += read.tally(!is_news);
                 missed.extend(is_news.then_some(read));
                 Ok(())
             })?;
@@ -70,12 +71,14 @@ pub fn run(work: &Work<'_>, server: &Server, dialect: Dialect) -> Result<(Score,
             next_line(&mut stream, &mut |reply| {
                 match reply {
                     "HD" | "+OK" => {}
-                    _ if reply.starts_with("SERVER_ERROR out of memory") || reply.starts_with("-OOM") => refused += 1,
+                    _ if reply.starts_with("SERVER_ERROR out of memory") || reply.starts_with("-OOM") => {
+                        score.errors += 1.0
+                    }
                     _ => bail!("a wrong reply to a fill: {reply}"),
                 }
                 Ok(())
             })?;
         }
     }
-    Ok((score, refused))
+    Ok(score)
 }

@@ -6,8 +6,9 @@ use anyhow::{Result, ensure};
 use cistern_harness::{Server, free_address, tool};
 
 use super::replay::{self, Dialect};
-use super::trace::{MEBIBYTES, Score, Trace, Work};
+use super::trace::{MEBIBYTES, Trace, Work, both};
 use super::{policies, simulate};
+use crate::load::Tally;
 use crate::report::{MIB, Plot, Table, row, verdict};
 use crate::rig;
 
@@ -15,14 +16,18 @@ const TARGET: f64 = 0.88;
 
 #[derive(Clone, Copy)]
 struct Run {
-    score: Score,
+    score: Tally,
     /// At the end, in MiB.
     resident: f64,
 }
 
 fn measure(work: &Work<'_>, server: &Server, dialect: Dialect) -> Result<Run> {
-    let (score, refused) = replay::run(work, server, dialect)?;
-    ensure!((refused as f64) < score.misses / 100.0, "a server refused {refused} fills, which would count against it");
+    let score = replay::run(work, server, dialect)?;
+    ensure!(
+        score.errors < score.misses / 100.0,
+        "a server refused {} fills, which would count against it",
+        score.errors
+    );
     Ok(Run { score, resident: rig::resident_bytes(server)? / MIB })
 }
 
@@ -62,7 +67,7 @@ pub fn run(traces: &[Trace], plots: Option<&Path>) -> Result<Table> {
             let resident = format!("{:.1}, {:.1}, {:.0}", node.resident, memcached.resident, redis.resident);
             let ratio = node.score.misses / memcached.score.misses;
             let met = verdict(ratio <= TARGET);
-            let [node, memcached, redis, belady] = [node, memcached, redis, belady].map(|run| run.score.both());
+            let [node, memcached, redis, belady] = [node, memcached, redis, belady].map(|run| both(run.score));
             table.add(row![
                 work.trace.name,
                 work.sizing,

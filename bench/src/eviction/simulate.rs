@@ -8,7 +8,8 @@ use cistern_protocol::link::Curve;
 use cistern_protocol::{Get, Op};
 
 use super::policies::{Make, Requests};
-use super::trace::{KEY_BYTES, Score, Work};
+use super::trace::{KEY_BYTES, Work};
+use crate::load::Tally;
 
 /// What an item takes in a node besides its key and value: its header and its share of the index.
 const OVERHEAD: u32 = 29;
@@ -16,11 +17,11 @@ const READS_PER_MILLISECOND: u64 = 100;
 const START: Time = Time(1_800_000_000_000);
 
 /// Runs one copy in its share of the memory, which is all the same to a policy.
-pub fn policy(work: &Work<'_>, make: Make, mebibytes: u32) -> Score {
+pub fn policy(work: &Work<'_>, make: Make, mebibytes: u32) -> Tally {
     let sizes = Vec::from_iter(work.sizes.iter().map(|size| size + KEY_BYTES as u32 + OVERHEAD));
     let bytes = (u64::from(mebibytes) << 20) / u64::from(work.copies);
-    let (mut policy, mut score) = (make(&Requests { keys: &work.trace.keys, sizes: &sizes }, bytes), Score::default());
-    work.reads(1).for_each(|read| score.add(read, policy.read(read.key)));
+    let (mut policy, mut score) = (make(&Requests { keys: &work.trace.keys, sizes: &sizes }, bytes), Tally::default());
+    work.reads(1).for_each(|read| score += read.tally(policy.read(read.key)));
     score
 }
 
@@ -30,8 +31,8 @@ pub fn empty_store(mebibytes: u32) -> Result<Store> {
     Ok(Store::seeded(settings, 1, START)?)
 }
 
-pub fn store(work: &Work<'_>, mebibytes: u32) -> Result<(Score, Curve)> {
-    let (store, mut score, value) = (empty_store(mebibytes)?, Score::default(), vec![b'v'; 1 << 20]);
+pub fn store(work: &Work<'_>, mebibytes: u32) -> Result<(Tally, Curve)> {
+    let (store, mut score, value) = (empty_store(mebibytes)?, Tally::default(), vec![b'v'; 1 << 20]);
     for (number, read) in (0..).zip(work.reads(work.copies)) {
         let (name, now) = (read.name(), Time(START.0 + number / READS_PER_MILLISECOND));
         let key = (&name[..], store.hash(&name));
@@ -39,7 +40,7 @@ pub fn store(work: &Work<'_>, mebibytes: u32) -> Result<(Score, Curve)> {
         if !hit {
             store.execute(key, &Op::Store(Default::default()), &value[..read.size as usize], now, |_, _| ());
         }
-        score.add(read, hit);
+        score += read.tally(hit);
     }
     Ok((score, store.report(START, false).curve))
 }

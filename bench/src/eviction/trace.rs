@@ -6,7 +6,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::load::Sizes;
+use crate::load::{Sizes, Tally};
+use crate::report::percent;
 
 /// The sizes of memory that are compared.
 pub const MEBIBYTES: [u32; 3] = [32, 64, 128];
@@ -40,6 +41,14 @@ pub struct Read {
 }
 
 impl Read {
+    pub fn tally(self, hit: bool) -> Tally {
+        if self.is_first {
+            return Tally::default();
+        }
+        let (bytes, misses) = (f64::from(self.size), f64::from(!hit));
+        Tally { reads: 1.0, misses, bytes, missed_bytes: bytes * misses, errors: 0.0 }
+    }
+
     pub fn name(self) -> [u8; KEY_BYTES] {
         let mut name = *b"copy0000:00000000000";
         for (mut number, digits) in [(self.copy, 4..8), (self.key, 9..KEY_BYTES)] {
@@ -51,35 +60,9 @@ impl Read {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Score {
-    pub reads: f64,
-    pub misses: f64,
-    bytes: f64,
-    missed_bytes: f64,
-}
-
-impl Score {
-    pub fn add(&mut self, read: Read, hit: bool) {
-        if !read.is_first {
-            let (size, missed) = (f64::from(read.size), f64::from(!hit));
-            (self.reads, self.misses) = (self.reads + 1.0, self.misses + missed);
-            (self.bytes, self.missed_bytes) = (self.bytes + size, self.missed_bytes + size * missed);
-        }
-    }
-
-    pub fn miss_ratio(self) -> f64 {
-        self.misses / self.reads
-    }
-
-    pub fn byte_ratio(self) -> f64 {
-        self.missed_bytes / self.bytes
-    }
-
-    /// The misses, and the missed bytes in brackets.
-    pub fn both(self) -> String {
-        format!("{:.1}% ({:.1}%)", self.miss_ratio() * 100.0, self.byte_ratio() * 100.0)
-    }
+/// The misses, and the missed bytes in brackets.
+pub fn both(tally: Tally) -> String {
+    format!("{} ({})", percent(tally.miss_ratio()), percent(tally.byte_ratio()))
 }
 
 impl Trace {
@@ -143,8 +126,8 @@ mod tests {
     fn only_a_keys_first_read_in_each_copy_is_left_out() {
         let bytes = Vec::from_iter((0..300u32).flat_map(|read| (read * 7 % 100).to_be_bytes()));
         let trace = Trace::parse("t".into(), &bytes).unwrap();
-        let mut score = Score::default();
-        trace.works()[1].reads(3).for_each(|read| score.add(read, read.copy > 0));
+        let mut score = Tally::default();
+        trace.works()[1].reads(3).for_each(|read| score += read.tally(read.copy > 0));
         assert_eq!((score.reads, score.misses), (600.0, 200.0));
         assert!(Trace::parse("t".into(), &bytes[1..]).is_err_and(|error| error.to_string().contains("multiple of 4")));
     }
