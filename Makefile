@@ -10,7 +10,7 @@ VERSION := $(shell awk '$$1 == "appVersion:" { print $$2 }' charts/cistern/Chart
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 # The same flags everywhere, so that nothing is compiled twice.
 WORKSPACE := --workspace --all-features --locked
-TEST_TOOLS := chromium dalli etcd gomemcache helm mariadb memcached memcached-exporter memccapable openssl percona-toolkit php-memcached postgres prometheus python spymemcached
+TEST_TOOLS := chromium dalli etcd go-selectors gomemcache helm mariadb memcached memcached-exporter memccapable nss-wrapper nutcracker openssl percona-toolkit php-memcached postgres prometheus python spymemcached
 IN_CLUSTER := eval "$$(e2e/kind/cluster env)" &&
 # A test that starts pods takes two cores for seconds, and would starve the nodes and routers of another.
 KIND_THREADS ?= $(shell echo $$((($$(nproc) + 3) / 4)))
@@ -43,10 +43,10 @@ check: build ## Run the tests that need no cluster
 ifdef EXTERNAL
 e2e: build
 	scripts/need helm kubectl openssl python
-	CISTERN_E2E_EXTERNAL=1 cargo test $(WORKSPACE) --test kind -- --show-output --skip machines:: --skip drains:: --skip database:: --skip postgres:: --skip long:: $(TESTS)
+	CISTERN_E2E_EXTERNAL=1 cargo test $(WORKSPACE) --test kind -- --show-output --skip adoption:: --skip machines:: --skip drains:: --skip database:: --skip postgres:: --skip long:: $(TESTS)
 else
 e2e: up ## Run the kind suite. TESTS=name picks some
-	scripts/need mariadb openssl postgres python
+	scripts/need application mariadb memcached openssl postgres python
 	$(IN_CLUSTER) cargo test $(WORKSPACE) --test kind -- --show-output --test-threads=$(KIND_THREADS) --skip long:: $(TESTS)
 endif
 
@@ -105,11 +105,11 @@ paper: release ## Try the paper's claims, and write docs/paper.md and its plots
 	scripts/need etcd mariadb memcached
 	$(BUILT)/release/cistern-bench paper --docs docs
 
-sim: ## Run the simulation's fixed seeds and its flaws. SEED, SEEDS, FLAW, NO_STORMS, HERDS and TRACE choose another run
+sim: ## Run the simulation's fixed seeds and its flaws. SEED, SEEDS, FLAW, NO_STORMS, HERDS, ADOPTIONS and TRACE choose another run
 	scripts/need rust
 	cargo build --profile sim --locked --package cistern-sim
 	$(BUILT)/sim/cistern-sim $(if $(SEED),--seed=$(SEED)) $(if $(SEEDS),--seeds=$(SEEDS)) $(if $(FLAW),--flaw=$(FLAW)) \
-	  $(if $(NO_STORMS),--no-storms) $(if $(HERDS),--herds) $(if $(TRACE),--trace)
+	  $(if $(NO_STORMS),--no-storms) $(if $(HERDS),--herds) $(if $(ADOPTIONS),--adoptions) $(if $(TRACE),--trace)
 
 ROUNDS ?= 15
 soak: build ## Run the history checker through 270 faults. ROUNDS and SEED vary it, and EARLIER mixes in a release

@@ -1,5 +1,5 @@
 # The image of cache nodes, routers and invalidators, and of the operator unless operator.image is set.
-# Changing it upgrades every node in place, one at a time, and then the routers.
+# Changing it upgrades the nodes one at a time, as each Pool's upgrade policy says, and then the routers.
 image:
   repository: cistern
   # The default is the chart's appVersion. Pin it to keep a chart upgrade from touching the data path.

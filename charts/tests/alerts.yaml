@@ -196,6 +196,26 @@ tests:
     alert_rule_test:
       - { alertname: CisternItemsLost, eval_time: 45m, exp_alerts: [] }
 
+  - name: CisternOldServersStillInUse fires when clients stay
+    interval: 1m
+    input_series:
+      - series: 'cistern_operator_adoption_shared{resource_namespace="shop", pool="main"}'
+        values: 1x10
+    alert_rule_test:
+      - alertname: CisternOldServersStillInUse
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: critical, resource_namespace: shop, pool: main }
+            exp_annotations:
+              summary: Pool shop/main misses the deletes of clients that still use the old servers.
+  - name: CisternOldServersStillInUse is quiet when the last client leaves soon
+    interval: 1m
+    input_series:
+      - series: 'cistern_operator_adoption_shared{resource_namespace="shop", pool="main"}'
+        values: 1 1 0x10
+    alert_rule_test:
+      - { alertname: CisternOldServersStillInUse, eval_time: 4m, exp_alerts: [] }
+
   - name: CisternClusterOutOfService fires when it stays out
     interval: 1m
     input_series:

@@ -1,7 +1,8 @@
-//! `cistern`, also installed as `kubectl-cistern`. `check` and `dev` work on `manifests` with no cluster. The other
-//! commands are the `plugin`, which reads and edits the resources in one.
+//! `cistern`, also installed as `kubectl-cistern`. `adopt`, `check` and `dev` work on `manifests` with no cluster. The
+//! other commands are the `plugin`, which reads and edits the resources in one.
 #![forbid(unsafe_code)]
 
+mod adopt;
 mod dev;
 mod manifests;
 mod plugin;
@@ -35,6 +36,10 @@ enum Command {
         #[arg(short = 'f', long = "filename", value_name = "FILE", required = true, num_args = 1..)]
         files: Vec<PathBuf>,
     },
+    /// Read running memcached servers, and print manifests that take over from them
+    Adopt(adopt::Options),
+    #[command(name = dev::node::COMMAND, hide = true)]
+    DevNode { flags: Vec<String> },
     #[command(flatten)]
     Plugin(plugin::Command),
 }
@@ -49,7 +54,7 @@ pub fn main(program: &'static str) -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            format!("{error:#}").lines().for_each(|line| eprintln!("error: {line}"));
+            format!("{error:#}").lines().for_each(|line| eprintln!("error: {}", harmless(line)));
             ExitCode::FAILURE
         }
         Ok(()) => ExitCode::SUCCESS,
@@ -59,7 +64,9 @@ pub fn main(program: &'static str) -> ExitCode {
 #[tokio::main(flavor = "current_thread")]
 async fn run(cli: Cli) -> Result<()> {
     match cli.command {
+        Command::Adopt(options) => adopt::run(options).await,
         Command::Dev(options) => dev::run(options).await,
+        Command::DevNode { flags } => dev::node::run(flags),
         Command::Plugin(command) => plugin::run(cli.target, command).await,
         Command::Check { files } => {
             let namespaces = manifests::load(&files)?.namespaces;
@@ -72,6 +79,11 @@ async fn run(cli: Cli) -> Result<()> {
             Ok(())
         }
     }
+}
+
+/// Text that may quote a server or a file, made unable to drive the terminal.
+fn harmless(text: &str) -> String {
+    text.replace(char::is_control, " ")
 }
 
 fn print(text: &str) -> Result<()> {

@@ -73,7 +73,9 @@ fn pool(pool: &PoolNode<'_>) -> Node {
         let (state, address) = (format!("{:?}", slot.state), slot.address.as_deref().unwrap_or("-"));
         Node(format!("slot {}  {state:<8} {}  {address}{reason}", slot.number, slot.pod), Vec::new())
     };
-    let facts = pool.hit_percent.map(ToString::to_string).into_iter().chain(pool.copy.map(copy));
+    let facts = pool.hit_percent.map(ToString::to_string).into_iter();
+    // The bar may be a resize's, so it does not follow the adoption's own counts.
+    let facts = facts.chain(pool.copy.map(copy)).chain(pool.adoption.iter().map(|it| format!("Adoption: {it}")));
     Node(
         format!("Pool {} ({:?}, {}){}", pool.name, pool.kind, pool.shape, state(pool.readiness)),
         facts.map(|fact| Node(fact, Vec::new())).chain(pool.slots.iter().map(slot)).collect(),

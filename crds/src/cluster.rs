@@ -44,7 +44,8 @@ pub struct FrontendClusterSpec {
     /// the cluster's deletes, but not its plain sets.
     #[serde(default)]
     pub drained: bool,
-    /// The cluster is taken out of service while more than this percentage of its slots are down. 100 means never.
+    /// The cluster is taken out of service while more than this percentage of its slots are down or fenced.
+    /// 100 means never.
     #[serde(default = "half")]
     #[schemars(range(min = 0, max = 100))]
     pub outage_percent: u32,

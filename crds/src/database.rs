@@ -46,7 +46,7 @@ pub struct Database {
     /// pools.
     #[serde(default, skip_serializing_if = "is_default")]
     pub on_gap: OnGap,
-    /// The least time between such flushes of a cluster. The default is `1m`.
+    /// The least time between flushes of a cluster by `onGap: Flush`. The default is `1m`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(transform = rules::span("1s", "24h"))]
     pub flush_interval: Option<Span>,
@@ -139,7 +139,7 @@ pub struct DatabaseStatus {
     /// The replication slot that the invalidator makes in PostgreSQL.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub slot: Option<String>,
-    /// When the database was removed. It is listed until its slot has been dropped, for five minutes at most.
+    /// When the database was removed. It is listed until its replication slot is dropped, or five minutes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub removed_at: Option<MicroTime>,
     /// The id of the last replay order that it obeyed.

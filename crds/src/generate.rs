@@ -26,6 +26,14 @@ pub fn definitions() -> Vec<Value> {
     [Region::crd(), FrontendCluster::crd(), Pool::crd(), Warmup::crd()].map(finish).into()
 }
 
+const OPENING: &str = "\
+Look up a field here, or with `kubectl explain pool.spec.memory`. [examples/small.yaml](../examples/small.yaml) is a
+whole manifest. A **slot** is one numbered share of a pool's keys, held by one cache node.
+
+All four kinds are namespaced, in `cistern.dev/v1alpha1`. A name is up to 40 lower-case letters, digits and dashes,
+and starts with a letter.
+";
+
 /// The API server warns of every format that it does not know, and it has no unsigned ones.
 fn standard_formats(schema: &mut Value) {
     match schema {
@@ -43,11 +51,13 @@ fn standard_formats(schema: &mut Value) {
 /// Each generated file's path from the root of the repository, and its contents.
 pub fn files() -> Vec<(String, String)> {
     let mut files = Vec::new();
-    let mut reference = format!("# Resource reference\n\n<!-- {NOTICE} -->\n\n");
-    reference += "All four kinds are namespaced, in `cistern.dev/v1alpha1`. A name is up to 40 lower-case letters, digits and dashes.\n";
-    for definition in definitions() {
+    let mut reference = format!("# Resource reference\n\n<!-- {NOTICE} -->\n\n{OPENING}");
+    let definitions = definitions();
+    let pool = definitions.iter().find(|it| it["spec"]["names"]["kind"] == "Pool").and_then(|it| it.pointer(SCHEMA));
+    let pool = &pool.expect("there is a Pool")["properties"];
+    for definition in &definitions {
         let name = definition["spec"]["names"]["plural"].as_str().unwrap_or_default();
-        let yaml = format!("# {NOTICE}\n{}", serde_saphyr::to_string(&definition).expect("JSON is YAML"));
+        let yaml = format!("# {NOTICE}\n{}", serde_saphyr::to_string(definition).expect("JSON is YAML"));
         files.push((format!("crds/yaml/{name}.yaml"), yaml.clone()));
         files.push((format!("charts/cistern/files/crds/{name}.yaml"), yaml));
 
@@ -56,7 +66,7 @@ pub fn files() -> Vec<(String, String)> {
         let _ = write!(reference, "\n## {kind}\n\n{}\n", description(schema));
         for part in ["spec", "status"] {
             let _ = write!(reference, "\n| `{part}` field | Type | Default | Meaning |\n| --- | --- | --- | --- |\n");
-            describe_fields(&schema["properties"][part], "", &mut reference);
+            describe_fields(&schema["properties"][part], "", pool, &mut reference);
         }
     }
     files.push(("docs/reference.md".to_owned(), reference));
@@ -67,10 +77,17 @@ fn description(schema: &Value) -> String {
     schema["description"].as_str().unwrap_or_default().replace('\n', " ")
 }
 
-fn describe_fields(schema: &Value, path: &str, out: &mut String) {
+/// Pod settings and the counts of a copy are the same wherever they appear, so only the `pool`'s are described.
+fn describe_fields(schema: &Value, path: &str, pool: &Value, out: &mut String) {
     let documented =
         schema["properties"].as_object().into_iter().flatten().filter(|(_, field)| field["description"].is_string());
-    for (name, field) in documented {
+    let originals = [&pool["spec"], &pool["status"]["properties"]["copy"]];
+    let is_repeat = |(name, field): &(&String, &Value)| {
+        let has_it = |original: &&Value| !std::ptr::eq(*original, schema) && original["properties"][name] == **field;
+        !path.is_empty() && originals.iter().any(has_it)
+    };
+    let (repeats, own): (Vec<_>, Vec<_>) = documented.partition(is_repeat);
+    for (name, field) in own {
         let required = schema["required"].as_array().is_some_and(|required| required.contains(&json!(name)));
         let default = match &field["default"] {
             Value::Null if required => "required".to_owned(),
@@ -78,18 +95,25 @@ fn describe_fields(schema: &Value, path: &str, out: &mut String) {
             Value::String(text) => format!("`{text}`"),
             other => format!("`{other}`"),
         };
+        // A rule with a path is about one of the field's own fields, whose description states it.
         let rules = field["x-kubernetes-validations"]
             .as_array()
             .into_iter()
             .flatten()
-            .filter_map(|rule| rule["message"].as_str());
+            .filter(|rule| rule["fieldPath"].is_null())
+            .filter_map(|rule| rule["message"].as_str())
+            .filter(|message| *message != rules::name_rule("self").1);
         let rules: String = rules
             .map(|message| format!(" It {}.", message.split([':', '(']).next().unwrap_or_default().trim()))
             .collect();
         let meaning = description(field).replace('|', "\\|");
         let _ = writeln!(out, "| `{path}{name}` | {} | {default} | {meaning}{rules} |", type_of(field));
-        describe_fields(field, &format!("{path}{name}."), out);
-        describe_fields(&field["items"], &format!("{path}{name}[]."), out);
+        describe_fields(field, &format!("{path}{name}."), pool, out);
+        describe_fields(&field["items"], &format!("{path}{name}[]."), pool, out);
+    }
+    if !repeats.is_empty() {
+        let names = Vec::from_iter(repeats.iter().map(|(name, _)| format!("`{path}{name}`"))).join(", ");
+        let _ = writeln!(out, "| {names} | | | As in a [Pool](#pool). |");
     }
 }
 

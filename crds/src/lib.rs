@@ -20,8 +20,8 @@ pub use database::{Database, DatabaseStatus, Engine, GapStatus, OnGap, Replay};
 pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime};
 pub use pod::PodOptions;
 pub use pool::{
-    Change, CopyStatus, HitPercent, Membership, Phase, Pool, PoolSpec, PoolStatus, PoolType, Replication, Slot,
-    SlotState, Strategy, Upgrade,
+    Adopt, AdoptPhase, AdoptionStatus, AdoptionStep, Change, CopyStatus, HitPercent, Membership, Phase, Pool, PoolSpec,
+    PoolStatus, PoolType, Replication, Slot, SlotState, Strategy, Upgrade,
 };
 pub use region::{Region, RegionSpec, RegionStatus, Role, Security};
 pub use units::{Size, Span};

@@ -32,7 +32,7 @@ pub struct WarmupSpec {
     #[serde(default = "deadline")]
     #[schemars(transform = rules::span("1s", "168h"))]
     pub deadline: Span,
-    /// Also copies the sibling's items without waiting for clients to ask, most recently used first.
+    /// Also copies the sibling's items without waiting for clients to ask, the hottest first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prefill: Option<Prefill>,
     /// Ends the warm-up now. One that has ended does not start again.

@@ -49,6 +49,91 @@ spec:
           spec:
             description: A set of cache nodes.
             properties:
+              adopt:
+                description: >-
+                  Memcached servers that hold the pool's keys today, and that it is to take over
+                  from. Remove it to end that.
+                nullable: true
+                properties:
+                  assumedTtl:
+                    description: |-
+                      The TTL of an item that is copied from a server which cannot tell the real one: a proxy, or memcached before
+                      1.6.10. The default is 1m.
+                    maxLength: 16
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a time from 1s to 720h, in ms, s, m or h
+                      rule: >-
+                        self.matches('^([0-9]{1,6}(ms|s|m|h))+$') && duration(self) >= duration('1s')
+                        && duration(self) <= duration('720h')
+                  hashing:
+                    description: |-
+                      How the clients choose a key's server, such as `libmemcached-ketama`. `cistern adopt` works it out. One server
+                      needs none.
+                    maxLength: 200
+                    nullable: true
+                    type: string
+                  phase:
+                    default: Forward
+                    description: |-
+                      `Forward`: every request goes to the old servers. `Move`: the pool's nodes serve, items are copied to them, and
+                      writes also invalidate the old servers.
+                    enum:
+                    - Forward
+                    - Move
+                    type: string
+                  revision:
+                    description: |-
+                      Raise it to change `servers` or `hashing`, or to adopt again after letting go. That declares that the servers
+                      hold no old values. One that gains keys has missed their writes, so empty it first.
+                    format: int32
+                    minimum: 0.0
+                    type: integer
+                  servers:
+                    description: |-
+                      The old servers, in the clients' order, each as `HOST:PORT[:WEIGHT][ NAME]`. Routers connect to `HOST:PORT`.
+                      Give `NAME` if the clients hash something else. One proxy's address can stand for a whole fleet. The list
+                      and `hashing` can change only in phase `Forward`.
+                    items:
+                      maxLength: 600
+                      pattern: ^[!-~]+:[0-9]+( [!-~]+)?$
+                      type: string
+                    maxItems: 500
+                    minItems: 1
+                    type: array
+                  tlsSecret:
+                    description: |-
+                      Routers reach the old servers over TLS. The Secret has `ca.crt`, and `tls.crt` and `tls.key` if the servers ask
+                      for a client's certificate.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  tlsServerName:
+                    description: >-
+                      With `tlsSecret`, the name in the old servers' certificates. The default is
+                      each one's `HOST`.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[-_.:A-Za-z0-9]+$
+                    type: string
+                required:
+                - servers
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .servers
+                  message: "servers and hashing can change only in phase Forward: go back to that first"
+                  rule: "(self.servers == oldSelf.servers && (has(self.hashing) ? self.hashing : '') == (has(oldSelf.hashing) ? oldSelf.hashing : '')) || (self.phase == 'Forward' && oldSelf.phase == 'Forward')"
+                - fieldPath: .revision
+                  message: "must rise with a change of servers or hashing: first empty the servers that gain keys, which have missed their writes"
+                  rule: "(self.servers == oldSelf.servers && (has(self.hashing) ? self.hashing : '') == (has(oldSelf.hashing) ? oldSelf.hashing : '')) || (has(self.revision) && self.revision > (has(oldSelf.revision) ? oldSelf.revision : 0))"
+                - fieldPath: .hashing
+                  message: several servers need a hashing, which `cistern adopt` works out
+                  rule: size(self.servers) == 1 || has(self.hashing)
+                - fieldPath: .tlsServerName
+                  message: needs tlsSecret
+                  rule: has(self.tlsSecret) || !has(self.tlsServerName)
               affinity:
                 description: As in a Pod. The operator's own preferences are added to it.
                 nullable: true
@@ -454,9 +539,9 @@ spec:
                 - message: "cannot be changed: make a new resource"
                   rule: self == oldSelf
               copyRate:
-                description: >-
-                  The most items a second that a resize or a roll-out copies. Without it, the
-                  copy only yields to clients.
+                description: |-
+                  The most items a second that a resize, a roll-out or an adoption copies. Without it, the copy only yields
+                  to clients.
                 format: int32
                 maximum: 1000000000.0
                 minimum: 1.0
@@ -511,8 +596,8 @@ spec:
               lastSetWins:
                 default: false
                 description: |-
-                  Under `transparentLeases`, only a delete drops a set that follows a miss, and another client's write does not.
-                  Clients that pool or share their connections need it, and so do session stores.
+                  Under `transparentLeases`, only a delete or a flush drops a set that follows a miss, and another client's write
+                  does not. Clients that pool their connections need it, and so do session stores.
                 type: boolean
               leaseTime:
                 description: >-
@@ -528,7 +613,9 @@ spec:
                     && duration(self) <= duration('1h')
               leaseWait:
                 default: 70ms
-                description: How long those readers wait. Keep it under the clients' time-out.
+                description: >-
+                  How long readers wait under `transparentLeases`. Keep it under the clients'
+                  time-out.
                 maxLength: 16
                 type: string
                 x-kubernetes-validations:
@@ -819,6 +906,9 @@ spec:
             - fieldPath: .maxTtl
               message: only a Gutter pool takes maxTtl
               rule: self.type == 'Gutter' || !has(self.maxTtl)
+            - fieldPath: .adopt
+              message: set this on the pool that is to hold the keys
+              rule: self.type != 'Gutter' || !has(self.adopt)
             - fieldPath: .transparentLeases
               message: set this on the pools that the gutter stands in for
               rule: self.type != 'Gutter' || !self.transparentLeases
@@ -828,6 +918,163 @@ spec:
           status:
             nullable: true
             properties:
+              adoption:
+                description: How far `spec.adopt` has got.
+                nullable: true
+                properties:
+                  assumedTtl:
+                    description: The `assumedTtl` in use.
+                    maxLength: 16
+                    nullable: true
+                    type: string
+                  bypassed:
+                    description: >-
+                      Other clients have written to them since then, with the same effect. The nodes
+                      may hold old values.
+                    type: boolean
+                  copy:
+                    description: The bulk copy that is under way, or else the last.
+                    nullable: true
+                    properties:
+                      copied:
+                        default: 0
+                        description: The items that have reached their new owners.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      evicted:
+                        default: 0
+                        description: The items that the new owners evicted meanwhile.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      evictionsBefore:
+                        description: The new owners' count of evictions when the copy began.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      expected:
+                        description: The items on the slots that the change removes, when the copy began.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      givenUp:
+                        default: 0
+                        description: The items that were left behind, since a node failed, or time or room ran out.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      hurried:
+                        description: >-
+                          The copy ignores `copyRate` and does not rest, since an evicted pod of the
+                          region is waiting for its turn.
+                        type: boolean
+                      left:
+                        default: 0
+                        description: An estimate of those still to go.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      unread:
+                        description: The old owners whose items could not even be counted.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      updatedAt:
+                        description: When the counts were last written.
+                        format: date-time
+                        nullable: true
+                        type: string
+                    type: object
+                  copyEnded:
+                    description: The bulk copy has ended.
+                    type: boolean
+                  hashing:
+                    description: The `hashing` in use.
+                    nullable: true
+                    type: string
+                  interrupted:
+                    description: An old server was down when the copy ended, so it runs again once all are back.
+                    type: boolean
+                  newConnections:
+                    description: |-
+                      About how many connections others have made to them in the last minute. Health checks make them, and so do
+                      clients that connect for each request, which `otherClients` misses.
+                    format: int32
+                    minimum: 0.0
+                    type: integer
+                  otherClients:
+                    description: >-
+                      The connections to the old servers that are not routers', summed. It is unset
+                      while no server tells.
+                    format: int32
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  recalledAt:
+                    description: When a return to `Forward` was asked for, until it begins.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  revision:
+                    description: The `revision` in use.
+                    format: int32
+                    minimum: 0.0
+                    type: integer
+                  servers:
+                    description: >-
+                      The old servers that routers use. They outlast `spec.adopt`, until the last
+                      step.
+                    items:
+                      type: string
+                    type: array
+                  shared:
+                    description: >-
+                      Another cluster has used the old servers since the move began, so a return
+                      copies nothing back.
+                    type: boolean
+                  since:
+                    description: When the step began.
+                    format: date-time
+                    type: string
+                  step:
+                    description: |-
+                      `Forwarding` and `Moving` last, as the spec's two phases. The others are steps from one to the other, and
+                      `Released` is the end.
+                    enum:
+                    - Joining
+                    - Forwarding
+                    - Emptying
+                    - Announced
+                    - Moving
+                    - Moved
+                    - ReturnAnnounced
+                    - Returning
+                    - Returned
+                    - Released
+                    type: string
+                  tlsSecret:
+                    description: The `tlsSecret` in use.
+                    nullable: true
+                    type: string
+                  tlsServerName:
+                    description: The `tlsServerName` in use.
+                    nullable: true
+                    type: string
+                  writes:
+                    additionalProperties:
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    description: >-
+                      Each old server's count of writes and deletes, which routers do not raise in
+                      phase `Move`.
+                    type: object
+                required:
+                - servers
+                - since
+                - step
+                type: object
               change:
                 description: The change of slots or prefixes that is under way.
                 nullable: true
@@ -866,7 +1113,8 @@ spec:
                 description: |-
                   `Ready`: the pool is as the spec says, and every slot serves. `Degraded`: a slot does not, and why.
                   `Progressing`: a resize, roll-out or upgrade is under way or waiting. `ItemsKept`: no copy or eviction has
-                  lost items in the last hour.
+                  lost items in the last hour. With `adopt`, `Adopted`: the copy is complete. `OtherClients`: the old servers
+                  have clients besides the routers.
                 items:
                   properties:
                     lastTransitionTime:
@@ -911,7 +1159,7 @@ spec:
                     minimum: 0.0
                     type: integer
                   evictionsBefore:
-                    description: The new owners' count of evictions then.
+                    description: The new owners' count of evictions when the copy began.
                     format: int64
                     minimum: 0.0
                     type: integer
@@ -956,7 +1204,7 @@ spec:
                 properties:
                   atDouble:
                     default: 0.0
-                    description: With twice as much.
+                    description: The share with twice `memory`.
                     format: double
                     type: number
                   atHalf:
@@ -966,7 +1214,7 @@ spec:
                     type: number
                   atQuadruple:
                     default: 0.0
-                    description: With four times as much.
+                    description: The share with four times `memory`.
                     format: double
                     type: number
                   now:

@@ -90,7 +90,7 @@ spec:
                       - message: "cannot be changed: give the entry a new name too"
                         rule: self == oldSelf
                     flushInterval:
-                      description: The least time between such flushes of a cluster. The default is `1m`.
+                      description: "The least time between flushes of a cluster by `onGap: Flush`. The default is `1m`."
                       maxLength: 16
                       nullable: true
                       type: string
@@ -868,8 +868,8 @@ spec:
                       type: string
                     removedAt:
                       description: >-
-                        When the database was removed. It is listed until its slot has been dropped,
-                        for five minutes at most.
+                        When the database was removed. It is listed until its replication slot is
+                        dropped, or five minutes.
                       format: date-time
                       nullable: true
                       type: string

@@ -78,8 +78,8 @@ spec:
                   rule: size(self) <= 40 && self.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')
               prefill:
                 description: >-
-                  Also copies the sibling's items without waiting for clients to ask, most
-                  recently used first.
+                  Also copies the sibling's items without waiting for clients to ask, the hottest
+                  first.
                 nullable: true
                 properties:
                   itemsPerSecond:
@@ -155,7 +155,7 @@ spec:
                     minimum: 0.0
                     type: integer
                   evictionsBefore:
-                    description: The new owners' count of evictions then.
+                    description: The new owners' count of evictions when the copy began.
                     format: int64
                     minimum: 0.0
                     type: integer

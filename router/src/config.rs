@@ -146,6 +146,9 @@ pub struct SecurityFiles {
     /// Its private key, in PEM
     #[arg(long, value_name = "FILE", requires = "node_ca", help_heading = "Security")]
     pub node_key: Option<PathBuf>,
+    /// A folder with a subfolder for each Pool's adopt.tlsSecret, which has that Secret's files
+    #[arg(long, value_name = "DIR", help_heading = "Security")]
+    pub adopt_secrets: Option<PathBuf>,
 }
 
 fn parse_duration(text: &str) -> Result<Duration, String> {

@@ -7,6 +7,7 @@ use std::pin::pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use cistern_servermap::FleetTls;
 use futures::future::LocalBoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -68,6 +69,15 @@ pub trait Host {
 
     /// Connects to a node. Dropping the stream must discard what has not been sent.
     fn dial<'a>(&'a self, address: &'a str) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>>;
+
+    /// The same for a server that a pool is adopting. It has its own certificates, or none.
+    fn dial_old_server<'a>(
+        &'a self,
+        address: &'a str,
+        _tls: Option<&'a FleetTls>,
+    ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        self.dial(address)
+    }
 }
 
 impl dyn Host {

@@ -1,6 +1,5 @@
 //! The processes under test: starting them on chosen cores, and reading what they use.
 
-pub mod proxies;
 pub mod responder;
 pub mod site;
 

@@ -4,29 +4,31 @@ use std::path::Path;
 
 use anyhow::Result;
 use cistern_harness::Server;
-use tempfile::TempDir;
 
 use crate::load::closed::fill;
 use crate::load::{Rounds, Shape, Work};
 use crate::node::speed::{Target, rate_and_p99};
 use crate::report::{Table, row};
-use crate::rig::proxies::{memcached_proxy, twemproxy};
 use crate::rig::{self, Core};
+
+/// twemproxy's cheapest distribution, and one connection to each node, which batches best.
+const TWEMPROXY: [&str; 4] = ["hash: fnv1a_64", "distribution: modula", "preconnect: true", "server_connections: 1"];
 
 /// `earlier` is a folder with an earlier release's router, which then takes its turns too.
 pub fn run(rounds: Rounds, earlier: Option<&Path>) -> Result<Table> {
     let nodes = Core::Load.run(|| [(); 3].map(|()| rig::node(256, &[])));
     // Each proxy hashes in its own way, so each node holds every key.
     nodes.iter().try_for_each(|node| fill(node.address, Shape::SMALL, Work::KEYS))?;
-    let (nodes, folder) = (rig::addresses(&nodes), TempDir::new()?);
+    let nodes = rig::addresses(&nodes);
+    let flags = [&["-t", "1", "-m", "64"], &rig::WHOLE_PIPELINES[..]].concat();
     let proxies = Core::Server.run(|| {
-        anyhow::Ok([
+        [
             Server::standalone_router(&nodes, &[], &["--threads", "1"]),
-            twemproxy(&nodes, folder.path())?,
-            memcached_proxy(&nodes, false, folder.path())?,
-            memcached_proxy(&nodes, true, folder.path())?,
-        ])
-    })?;
+            Server::twemproxy(&nodes, &TWEMPROXY),
+            Server::memcached_proxy(&nodes, false, &flags),
+            Server::memcached_proxy(&nodes, true, &flags),
+        ]
+    });
 
     let list = format!("--nodes={}", Vec::from_iter(nodes.iter().map(ToString::to_string)).join(","));
     let earlier =

@@ -267,6 +267,11 @@ impl Store {
         }
     }
 
+    /// When a delayed flush is due, if one is.
+    pub fn pending_flush(&self, now: Time) -> Option<Ttl> {
+        self.lock(0, now).contents.flush_at.map(Ttl)
+    }
+
     /// Frees what has expired. Call it once a second. It holds a lock for one page's work at a time.
     pub fn sweep(&self, now: Time) {
         for number in 0..self.shards.len() {

@@ -62,6 +62,13 @@ groups:
         annotations:
           summary: Pool {{ $labels.resource_namespace }}/{{ $labels.pool }} left items behind in a copy or an eviction.
 
+      - alert: CisternOldServersStillInUse
+        expr: max by (resource_namespace, pool) (cistern_operator_adoption_shared) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Pool {{ $labels.resource_namespace }}/{{ $labels.pool }} misses the deletes of clients that still use the old servers.
+
       - alert: CisternClusterOutOfService
         expr: max by (resource_namespace, cluster) (cistern_operator_cluster_in_service) == 0
         for: 15m

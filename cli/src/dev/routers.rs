@@ -1,6 +1,7 @@
 //! One router in this process for each cluster.
 
 use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use cistern_operator::derive::router_tuning_arguments;
@@ -15,13 +16,14 @@ use tokio::sync::watch;
 pub struct Routers {
     addresses: Vec<(String, SocketAddr)>,
     waiting: Vec<TcpListener>,
+    secrets: Option<PathBuf>,
     /// The maps and outages of all of them.
     shared: Standalone,
     running: Vec<(watch::Receiver<Live>, Router)>,
 }
 
 impl Routers {
-    pub fn bind(clusters: &[String], first: SocketAddr) -> Result<Self> {
+    pub fn bind(clusters: &[String], first: SocketAddr, secrets: Option<PathBuf>) -> Result<Self> {
         let mut waiting = vec![listen::tcp(first)?];
         let first = waiting[0].local_addr()?;
         for offset in 1..clusters.len() as u16 {
@@ -31,7 +33,7 @@ impl Routers {
         let addresses =
             clusters.iter().zip(&waiting).map(|(name, listener)| Ok((name.clone(), listener.local_addr()?)));
         let shared = Standalone::new(ServerMap::default());
-        Ok(Self { addresses: addresses.collect::<Result<_>>()?, waiting, shared, running: Vec::new() })
+        Ok(Self { addresses: addresses.collect::<Result<_>>()?, waiting, secrets, shared, running: Vec::new() })
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = (&str, SocketAddr)> {
@@ -42,7 +44,9 @@ impl Routers {
         self.publish(map);
         for ((name, _), socket) in self.addresses.iter().zip(self.waiting.drain(..)) {
             let arguments = resources.cluster(name).into_iter().flat_map(router_tuning_arguments);
-            let tuning = Tuning::try_parse_from(["cistern-router".to_owned()].into_iter().chain(arguments))?;
+            let secrets = self.secrets.iter().map(|folder| format!("--adopt-secrets={}", folder.display()));
+            let tuning =
+                Tuning::try_parse_from(["cistern-router".to_owned()].into_iter().chain(arguments).chain(secrets))?;
             let source = self.shared.sibling();
             let live = source.live();
             let router = Router::start(

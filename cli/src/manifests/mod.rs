@@ -1,6 +1,8 @@
 //! Reads manifests as the API server and the operator would: `text` decodes a file, `schema` holds each document to
-//! its CRD, and `references` asks the operator's own decisions what is missing.
+//! its CRD, `adoption` reads old servers' lists as routers do, and `references` asks the operator's own decisions what
+//! is missing.
 
+mod adoption;
 mod references;
 mod schema;
 mod text;
@@ -18,6 +20,9 @@ use schema::Schemas;
 
 /// A field, and what is wrong with it.
 type Flaw = (String, String);
+
+/// A file's name and contents.
+pub type File = (String, Vec<u8>);
 
 pub struct Loaded {
     pub namespaces: BTreeMap<String, Resources>,
@@ -44,24 +49,29 @@ impl Document {
 
 /// The resources in these files. The error has a line for each fault.
 pub fn load(paths: &[PathBuf]) -> Result<Loaded> {
-    let mut files = Vec::new();
-    for path in paths {
-        read(path, &mut files).with_context(|| path.display().to_string())?;
-    }
-    parse(&files)
+    parse(&paths.iter().map(|path| read(path)).collect::<Result<Vec<_>>>()?.concat())
 }
 
-fn read(path: &Path, files: &mut Vec<(String, Vec<u8>)>) -> Result<()> {
+/// A file, the manifests in a folder, or standard input for `-`.
+pub fn read(path: &Path) -> Result<Vec<File>> {
+    let mut files = Vec::new();
+    gather(path, &mut files).with_context(|| path.display().to_string())?;
+    Ok(files)
+}
+
+fn gather(path: &Path, files: &mut Vec<File>) -> Result<()> {
     if path == Path::new("-") {
         let mut bytes = Vec::new();
         std::io::stdin().read_to_end(&mut bytes)?;
         files.push(("standard input".to_owned(), bytes));
     } else if path.is_dir() {
         let entries = path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<Result<BTreeSet<_>>>()?;
-        for entry in entries.iter().filter(|entry| {
+        // Emacs marks a file that is being edited with a link of such a name, which leads nowhere.
+        let is_lock = |entry: &Path| entry.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".#"));
+        for entry in entries.iter().filter(|entry| !is_lock(entry)).filter(|entry| {
             entry.extension().is_some_and(|end| ["yaml", "yml", "json"].iter().any(|known| end == *known))
         }) {
-            read(entry, files)?;
+            gather(entry, files)?;
         }
     } else {
         files.push((path.display().to_string(), std::fs::read(path)?));
@@ -69,8 +79,8 @@ fn read(path: &Path, files: &mut Vec<(String, Vec<u8>)>) -> Result<()> {
     Ok(())
 }
 
-/// The same, from each file's name and bytes.
-pub fn parse(files: &[(String, Vec<u8>)]) -> Result<Loaded> {
+/// The resources in these files' contents.
+pub fn parse(files: &[File]) -> Result<Loaded> {
     let (schemas, mut documents) = (Schemas::new(), Vec::new());
     for (file, bytes) in files {
         for (place, object) in text::documents(bytes).with_context(|| file.clone())? {
@@ -99,6 +109,10 @@ pub fn parse(files: &[(String, Vec<u8>)]) -> Result<Loaded> {
     }
     let build = |(namespace, documents): (String, BTreeMap<_, &Document>)| {
         let resources = resources(&namespace, documents.values().copied())?;
+        report(resources.pools.iter().filter_map(|pool| {
+            let flaw = adoption::check(pool.spec.adopt.as_ref()?)?;
+            Some(documents[&("Pool", pool.metadata.name.as_deref()?)].complain(flaw))
+        }))?;
         report(
             references::check(&resources)
                 .into_iter()
@@ -109,6 +123,22 @@ pub fn parse(files: &[(String, Vec<u8>)]) -> Result<Loaded> {
     let clusters = documents.iter().filter(|document| document.text("/kind") == "FrontendCluster");
     let clusters = clusters.map(|document| document.text("/metadata/name").to_owned()).collect();
     Ok(Loaded { namespaces: namespaces.into_iter().map(build).collect::<Result<_>>()?, clusters })
+}
+
+/// Refuses what the API server would refuse as an update: a change to a field that is fixed at creation.
+pub fn check_change(old: &Resources, new: &Resources) -> Result<()> {
+    let objects = |all: &Resources| {
+        let kinds = [json!(all.regions), json!(all.clusters), json!(all.pools), json!(all.warmups)];
+        Vec::from_iter(kinds.iter().filter_map(Value::as_array).flatten().cloned())
+    };
+    let id = |object: &Value| {
+        [&object["kind"], &object["metadata"]["name"]].map(|part| part.as_str().unwrap_or_default()).join(" ")
+    };
+    let (schemas, old) = (Schemas::new(), BTreeMap::from_iter(objects(old).into_iter().map(|it| (id(&it), it))));
+    report(objects(new).iter().flat_map(|object| {
+        let flaws = old.get(&id(object)).map(|old| schemas.check_change(old, object)).unwrap_or_default();
+        flaws.into_iter().map(move |(field, problem)| format!("{}: {field}: {problem}", id(object)))
+    }))
 }
 
 fn report(faults: impl Iterator<Item = String>) -> Result<()> {

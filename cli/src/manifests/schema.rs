@@ -73,17 +73,25 @@ impl Schemas {
         drop_nulls(&mut kept);
         shape(&json!({ "type": "string" }), &kept["metadata"]["name"], "metadata.name", &mut flaws);
         shape(&schema["properties"]["spec"], &kept["spec"], "spec", &mut flaws);
-        if flaws.is_empty() {
-            let broken = kube_cel::Validator::new().validate_with_defaults(schema, &kept, None).err();
-            flaws.extend(broken.into_iter().flat_map(|errors| errors.into_vec()).map(|error| {
-                match error.message.strip_prefix("metadata.name ") {
-                    Some(message) => ("metadata.name".to_owned(), message.to_owned()),
-                    None => (error.field_path, error.message),
-                }
-            }));
-        }
-        flaws
+        if flaws.is_empty() { broken_rules(schema, &kept, None) } else { flaws }
     }
+
+    /// For two versions of an object, each of which has passed `check`.
+    pub fn check_change(&self, old: &Value, new: &Value) -> Vec<Flaw> {
+        let schema = new["kind"].as_str().and_then(|kind| self.0.get(kind));
+        schema.map(|schema| broken_rules(schema, new, Some(old))).unwrap_or_default()
+    }
+}
+
+fn broken_rules(schema: &Value, object: &Value, old: Option<&Value>) -> Vec<Flaw> {
+    let broken = kube_cel::Validator::new().validate_with_defaults(schema, object, old).err();
+    let flaws = broken.into_iter().flat_map(|errors| errors.into_vec()).map(|error| {
+        match error.message.strip_prefix("metadata.name ") {
+            Some(message) => ("metadata.name".to_owned(), message.to_owned()),
+            None => (error.field_path, error.message),
+        }
+    });
+    flaws.collect()
 }
 
 fn shape(schema: &Value, value: &Value, path: &str, flaws: &mut Vec<Flaw>) {

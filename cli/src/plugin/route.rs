@@ -48,6 +48,18 @@ pub async fn run(session: &Session, options: Options) -> Result<()> {
         let side = if moved { Side::After } else { Side::Before };
         let pool =
             map.pool_for(cluster, side, key).with_context(|| format!("no pool of {} holds this key", cluster.name))?;
+        if let Some((adoption, fleet)) = pool.adoption.as_ref().zip(map.fleet_of(pool).and_then(|it| it.fleet.as_ref()))
+        {
+            let serves = (adoption.phase >= Phase::Copying) == adoption.returning;
+            let (server, role) = (
+                &fleet.servers[fleet.placement()?.server_of(key)],
+                if serves { "serves it" } else { "gets its invalidations" },
+            );
+            print(&format!("{}: pool {}, old server {server} {role}\n", asked.name, pool.name))?;
+            if serves {
+                continue;
+            }
+        }
         let shares: Vec<_> =
             pool.layout_on(side).iter().flat_map(|layout| layout.slots.chunks(pool.copies())).collect();
         let stored = resources.pools.iter().filter(|stored| stored.name_any() == pool.name).flat_map(slots_of);

@@ -17,7 +17,7 @@ fn small() -> String {
 }
 
 /// What `check` prints for a file, or its complaint.
-fn check(contents: impl AsRef<[u8]>) -> Result<String, String> {
+pub fn check(contents: impl AsRef<[u8]>) -> Result<String, String> {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("cache.yaml"), contents).unwrap();
     let output =
@@ -77,6 +77,13 @@ fn a_fault_is_named_by_file_document_and_field() {
         ("nodes: 3", "maxTtl: 5s", "spec.maxTtl: only a Gutter pool takes maxTtl"),
         ("nodes: 3", "maxItemSize: 65Mi", "spec.maxItemSize: can be at most half of memory"),
         ("maxTtl: 10s", "maxTtl: 10ms", "spec.maxTtl: must be a time from 1s to 24h"),
+        ("nodes: 3", "adopt: {servers: ['a:1', 'b:1'], hashing: ketama}", "spec.adopt.hashing: unknown hashing"),
+        ("nodes: 3", "adopt: {servers: ['a:1', 'b:70000'], hashing: dalli}", "spec.adopt.servers[1]: the server"),
+        (
+            "nodes: 3",
+            "adopt: {servers: ['a:1', 'a:1'], hashing: dalli}",
+            "spec.adopt.servers: the server a:1 is listed",
+        ),
         ("replicas: 2", "deadline: 900ms", "spec.routers.deadline: must be at least twice the timeout"),
         ("type: Wildcard", "type: wildcard", "did you mean Wildcard?"),
         ("type: Wildcard", "type: Dedicated", "spec.prefixes: this type of pool needs prefixes"),

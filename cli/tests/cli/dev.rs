@@ -11,7 +11,7 @@ fn dev(arguments: &[&str]) -> Server {
     Server::start(address, binary("cistern"), [&["dev", "--listen", &address.to_string()], arguments].concat())
 }
 
-fn address_of(dev: &Server, cluster: &str) -> SocketAddr {
+pub fn address_of(dev: &Server, cluster: &str) -> SocketAddr {
     eventually("the cluster is ready", || {
         dev.log().lines().find_map(|line| line.strip_prefix(cluster)?.strip_prefix(" is ready on ")?.parse().ok())
     })

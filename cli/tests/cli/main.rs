@@ -1,7 +1,14 @@
 //! The commands that need no cluster. The kind suite tests the others.
 
+mod adopt;
+mod adopt_servers;
+mod adoption;
+mod adoption_fallbacks;
 mod check;
 mod dev;
+mod dev_changes;
+mod fleet;
+mod rehearsal;
 
 use std::path::{Path, PathBuf};
 

@@ -30,7 +30,9 @@ impl View {
     fn new(mirror: &Mirror, udp: &Udp, trusted_until: Instant) -> Option<Self> {
         let map = mirror.map.as_ref()?;
         let cluster = map.cluster(&udp.cluster)?;
-        if cluster.handover.is_some() || map.pools_of(cluster).any(|pool| pool.change.is_some()) {
+        if cluster.handover.is_some()
+            || map.pools_of(cluster).any(|pool| pool.change.is_some() || pool.adoption.is_some())
+        {
             return None;
         }
         let nodes = |pool: &Pool| {

@@ -1,5 +1,6 @@
 //! Pool.
 
+mod adopt;
 mod status;
 
 use kube::CustomResource;
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::region::one;
 use crate::{PodOptions, Size, Span, rules};
+pub use adopt::{Adopt, AdoptPhase, AdoptionStatus, AdoptionStep};
 pub use status::{Change, CopyStatus, HitPercent, Membership, Phase, PoolStatus, Slot, SlotState};
 
 /// A set of cache nodes.
@@ -73,12 +75,12 @@ pub struct PoolSpec {
     /// Routers take a lease for a client that misses, and other readers wait for its set.
     #[serde(default)]
     pub transparent_leases: bool,
-    /// How long those readers wait. Keep it under the clients' time-out.
+    /// How long readers wait under `transparentLeases`. Keep it under the clients' time-out.
     #[serde(default = "lease_wait")]
     #[schemars(transform = rules::span("1ms", "10s"))]
     pub lease_wait: Span,
-    /// Under `transparentLeases`, only a delete drops a set that follows a miss, and another client's write does not.
-    /// Clients that pool or share their connections need it, and so do session stores.
+    /// Under `transparentLeases`, only a delete or a flush drops a set that follows a miss, and another client's write
+    /// does not. Clients that pool their connections need it, and so do session stores.
     #[serde(default)]
     pub last_set_wins: bool,
     /// How long a lease that a client asks for stands. Make it longer than the slowest fill. The default is 10s.
@@ -90,7 +92,8 @@ pub struct PoolSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(transform = rules::span("0s", "24h"))]
     pub handover_time: Option<Span>,
-    /// The most items a second that a resize or a roll-out copies. Without it, the copy only yields to clients.
+    /// The most items a second that a resize, a roll-out or an adoption copies. Without it, the copy only yields
+    /// to clients.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub copy_rate: Option<u32>,
@@ -106,6 +109,9 @@ pub struct PoolSpec {
     /// place only after three minutes without room.
     #[serde(default)]
     pub upgrade: Upgrade,
+    /// Memcached servers that hold the pool's keys today, and that it is to take over from. Remove it to end that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adopt: Option<Adopt>,
     /// Slots to keep out of service. Their pods are left as they are, for inspection.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000), extend("x-kubernetes-list-type" = "set"))]
@@ -206,6 +212,7 @@ fn fields_suit_the_type(schema: &mut Schema) {
             "nodes times copies can be at most 1000",
         ),
         ("maxTtl", "self.type == 'Gutter' || !has(self.maxTtl)", "only a Gutter pool takes maxTtl"),
+        ("adopt", "self.type != 'Gutter' || !has(self.adopt)", "set this on the pool that is to hold the keys"),
         (
             "transparentLeases",
             "self.type != 'Gutter' || !self.transparentLeases",

@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::AdoptionStatus;
 use crate::{Condition, MicroTime, is_default, pod, rules};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -13,7 +14,8 @@ pub struct PoolStatus {
     pub observed_generation: Option<i64>,
     /// `Ready`: the pool is as the spec says, and every slot serves. `Degraded`: a slot does not, and why.
     /// `Progressing`: a resize, roll-out or upgrade is under way or waiting. `ItemsKept`: no copy or eviction has
-    /// lost items in the last hour.
+    /// lost items in the last hour. With `adopt`, `Adopted`: the copy is complete. `OtherClients`: the old servers
+    /// have clients besides the routers.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(transform = rules::keyed_by("type"), transform = pod::opaque)]
     pub conditions: Vec<Condition>,
@@ -38,6 +40,9 @@ pub struct PoolStatus {
     /// The bulk copy that is under way, or else the last.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub copy: Option<CopyStatus>,
+    /// How far `spec.adopt` has got.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adoption: Option<AdoptionStatus>,
     /// When a copy or an eviction last lost items.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub items_lost_at: Option<MicroTime>,
@@ -60,9 +65,9 @@ pub struct HitPercent {
     pub now: f64,
     /// The share to expect with half of `memory`.
     pub at_half: f64,
-    /// With twice as much.
+    /// The share with twice `memory`.
     pub at_double: f64,
-    /// With four times as much.
+    /// The share with four times `memory`.
     pub at_quadruple: f64,
     /// When they last changed, which is at most twice a minute.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -99,7 +104,7 @@ pub struct CopyStatus {
     /// The items on the slots that the change removes, when the copy began.
     #[serde(skip_serializing_if = "is_default")]
     pub expected: u64,
-    /// The new owners' count of evictions then.
+    /// The new owners' count of evictions when the copy began.
     #[serde(skip_serializing_if = "is_default")]
     pub evictions_before: u64,
     /// When the counts were last written.

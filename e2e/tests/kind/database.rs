@@ -12,8 +12,9 @@ use crate::{manifest, small, together};
 
 /// Makes an image of this machine's own programs, loads it into the cluster, and returns its name.
 pub fn load_image(name: &str, contents: impl IntoIterator<Item = PathBuf>) -> String {
-    let built = Command::new(repository().join("scripts/image")).arg(name).args(contents).output();
-    let image = String::from_utf8(built.expect("the script runs").stdout).expect("a name").trim().to_owned();
+    let built = Command::new(repository().join("scripts/image")).arg(name).args(contents).output().unwrap();
+    assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
+    let image = String::from_utf8(built.stdout).expect("a name").trim().to_owned();
     let loaded = Command::new(repository().join("e2e/kind/cluster")).args(["load", &image]).status();
     assert!(loaded.is_ok_and(|status| status.success()));
     image

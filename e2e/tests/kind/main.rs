@@ -3,6 +3,7 @@
 //! Most tests run side by side. Those that disturb the operator, etcd or a whole machine run alone, and so do
 //! those with a time to meet.
 
+mod adoption;
 mod control_plane;
 mod database;
 mod drains;

@@ -20,6 +20,13 @@ pub(crate) struct File {
     pub bytes: Vec<u8>,
 }
 
+impl File {
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        Ok(Self { path: path.to_owned(), bytes })
+    }
+}
+
 /// The last good value that some files gave.
 pub struct Reloaded<T>(Arc<Mutex<Arc<T>>>);
 
@@ -59,8 +66,8 @@ impl<T: Send + Sync + 'static> Reloaded<T> {
 
 fn read<const N: usize>(paths: &[PathBuf; N]) -> Result<[File; N]> {
     let mut files = paths.clone().map(|path| File { path, bytes: Vec::new() });
-    for File { path, bytes } in &mut files {
-        *bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    for file in &mut files {
+        *file = File::read(&file.path)?;
     }
     Ok(files)
 }

@@ -28,13 +28,35 @@ pub fn server(cert: &Path, key: &Path, client_ca: Option<&Path>) -> Result<Reloa
 
 /// For a client that has a certificate of its own.
 pub fn client(cert: &Path, key: &Path, ca: &Path) -> Result<Reloaded<ClientConfig>> {
-    Reloaded::watch([cert, key, ca], |[cert, key, ca]| {
-        ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(authorities(ca)?)
-            .with_client_auth_cert(certificates(cert)?, private_key(key)?)
-            .with_context(|| mismatch(cert, key))
-    })
+    Reloaded::watch([cert, key, ca], |[cert, key, ca]| trusting(ca, Some((cert, key))))
+}
+
+/// For a client of servers that are not Cistern's. `folder` has a Secret's keys as files: `ca.crt`, and perhaps `tls.crt`
+/// and `tls.key`. They are read at each call.
+pub fn client_from(folder: &Path) -> Result<Arc<ClientConfig>> {
+    let [ca, cert, key] = ["ca.crt", "tls.crt", "tls.key"].map(|name| folder.join(name));
+    client_once(&ca, cert.exists().then_some((&cert, &key)))
+}
+
+/// For a client that does not follow its files. `identity` is its certificate and key.
+pub fn client_once(ca: &Path, identity: Option<(&Path, &Path)>) -> Result<Arc<ClientConfig>> {
+    let identity = identity.map(|(cert, key)| anyhow::Ok((File::read(cert)?, File::read(key)?))).transpose()?;
+    Ok(trusting(&File::read(ca)?, identity.as_ref().map(|(cert, key)| (cert, key)))?.into())
+}
+
+/// For finding out whether a server speaks TLS: every handshake ends at its certificate.
+pub fn trusting_nobody() -> Arc<ClientConfig> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let builder = builder.expect("ring has the default versions");
+    builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth().into()
+}
+
+fn trusting(ca: &File, identity: Option<(&File, &File)>) -> Result<ClientConfig> {
+    let config = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(authorities(ca)?);
+    let Some((cert, key)) = identity else { return Ok(config.with_no_client_auth()) };
+    config.with_client_auth_cert(certificates(cert)?, private_key(key)?).with_context(|| mismatch(cert, key))
 }
 
 fn serving(cert: &File, key: &File, clients: Arc<dyn ClientCertVerifier>) -> Result<ServerConfig> {

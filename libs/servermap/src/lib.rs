@@ -5,6 +5,7 @@
 //! feature, [`etcd`] keeps both in step with a real etcd.
 #![forbid(unsafe_code)]
 
+mod adoption;
 mod errand;
 #[cfg(feature = "etcd")]
 pub mod etcd;
@@ -13,6 +14,7 @@ mod live;
 mod map;
 pub mod timing;
 
+pub use adoption::{Adoption, Dials, FLEET_PREFIX, Fleet, FleetTls, Orphan, Sighting};
 pub use errand::{Effect, Errand, Invalidation};
 pub use live::{Incarnation, Live, Outage, Presence, Progress, Reads, SlotId};
 pub use map::{

@@ -5,13 +5,20 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Errand;
+use crate::{Errand, FLEET_PREFIX, Orphan, Sighting};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SlotId {
     pub pool: String,
     pub number: u32,
     pub generation: u32,
+}
+
+impl SlotId {
+    /// Whether it is an old server's, and not a node's.
+    pub fn is_adopted(&self) -> bool {
+        self.pool.starts_with(FLEET_PREFIX)
+    }
 }
 
 impl fmt::Display for SlotId {
@@ -77,6 +84,18 @@ pub struct Presence {
     /// The slots in doubt whose nodes answer it.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub vouches: BTreeSet<SlotId>,
+    /// It can read a map with an adoption.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub adopts: bool,
+    /// Its connections to each old server, by address.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub fleet_connections: BTreeMap<String, crate::Dials>,
+    /// By fleet and slot number. One router of each cluster reports them.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub sightings: BTreeMap<String, BTreeMap<u32, Sighting>>,
+    /// The debts whose old servers it has seen emptied.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub emptied: BTreeSet<Orphan>,
 }
 
 /// A bulk copy's items so far.
@@ -129,5 +148,15 @@ impl Live {
 
     pub fn each_debt(&self) -> impl Iterator<Item = (&SlotId, Incarnation)> {
         self.debts.iter().flat_map(|(slot, debtors)| debtors.iter().map(move |debtor| (slot, *debtor)))
+    }
+
+    /// The debts to old servers whose routers have no presence.
+    pub fn orphans(&self) -> impl Iterator<Item = Orphan> {
+        let debts = self.each_debt().filter(|(slot, debtor)| slot.is_adopted() && !self.routers.contains_key(debtor));
+        debts.map(|(slot, debtor)| Orphan {
+            slot: slot.clone(),
+            debtor: debtor.0,
+            outage: self.outages.get(slot).map_or(0, |outage| outage.name),
+        })
     }
 }

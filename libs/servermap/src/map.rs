@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::SlotId;
+use crate::{Adoption, Fleet, SlotId};
 
-/// Rises only with a change that an older reader would get wrong. A map has the lowest version that can describe it: 2
-/// with literal keys, and otherwise 1.
-pub const FORMAT_VERSION: u32 = 2;
+/// Rises only with a change that an older reader would get wrong. A map has the lowest version that can describe it: 3
+/// with an adoption, 2 with literal keys, and otherwise 1.
+pub const FORMAT_VERSION: u32 = 3;
 pub const MAX_COPIES: u32 = 5;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,6 +110,11 @@ pub struct Pool {
     /// At most one pool of a region has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub change: Option<Change>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub adoption: Option<Adoption>,
+    /// Set if its slots are old servers, which another pool is adopting.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fleet: Option<Fleet>,
 }
 
 /// Which keys a pool holds, and on which slots.
@@ -188,6 +193,8 @@ pub enum MapError {
     TooNew(u32),
     #[error("pool {0} in the server map has slots that do not divide into 1 to {MAX_COPIES} copies")]
     BadSlots(String),
+    #[error("pool {0} in the server map adopts servers that cannot be used: {1}")]
+    BadFleet(String, String),
 }
 
 impl Default for ServerMap {
@@ -218,14 +225,40 @@ impl ServerMap {
             if !(1..=MAX_COPIES as usize).contains(&pool.copies()) || !pool.layouts().all(divides) {
                 return Err(MapError::BadSlots(pool.name.clone()));
             }
+            map.check_adoption(pool).map_err(|why| MapError::BadFleet(pool.name.clone(), why))?;
         }
         Ok(map)
+    }
+
+    fn check_adoption(&self, pool: &Pool) -> Result<(), String> {
+        if pool.adoption.is_none() {
+            return Ok(());
+        }
+        let servers = self.fleet_of(pool).and_then(|old| Some((old.fleet.as_ref()?, old.layout.as_ref()?)));
+        let (fleet, _) =
+            servers.filter(|(it, layout)| it.servers.len() == layout.slots.len()).ok_or("they are missing")?;
+        fleet.placement().map(drop).map_err(|error| error.to_string())
+    }
+
+    /// The old servers that a pool is adopting.
+    pub fn fleet_of(&self, pool: &Pool) -> Option<&Pool> {
+        let adoption = pool.adoption.as_ref()?;
+        self.pools.iter().find(|other| other.name == adoption.fleet)
+    }
+
+    /// Whether every adoption's nodes serve, so that routers store nothing on any old server.
+    pub fn only_invalidates_fleets(&self) -> bool {
+        self.pools
+            .iter()
+            .filter_map(|pool| pool.adoption.as_ref())
+            .all(|it| !it.returning && it.phase >= Phase::Copying)
     }
 
     /// A map with no epoch.
     pub fn of(clusters: Vec<Cluster>, pools: Vec<Pool>) -> Self {
         let literal = clusters.iter().any(|it| it.literal_keys) || pools.iter().any(|it| it.literal_keys);
-        Self { version: if literal { 2 } else { 1 }, clusters, pools, ..Self::default() }
+        let version = if pools.iter().any(|it| it.fleet.is_some()) { 3 } else { 1 + u32::from(literal) };
+        Self { version, clusters, pools, ..Self::default() }
     }
 
     /// A key's routing prefix, as its region and cluster, and the rest of it. A first part that is neither `*` nor a
@@ -301,6 +334,8 @@ impl Pool {
             item_limit,
             layout,
             change,
+            adoption: None,
+            fleet: None,
         }
     }
 

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use cistern_crds::{FrontendCluster, Membership, Phase, Pool, PoolType, Service, Slot, SlotState};
+use cistern_crds::{AdoptionStep, FrontendCluster, Membership, Phase, Pool, PoolType, Service, Slot, SlotState};
 use cistern_servermap::timing::DEBTORS_ROLL_CALL;
 use cistern_servermap::{Incarnation, Side, SlotId};
 use kube::ResourceExt;
 
-use super::map;
-use crate::model::{Chore, Observed, PodState, Resources, change_of, is_joining_lodger, slot_id, slots_of};
+use super::{fleet, map};
+use crate::model::{
+    Chore, Observed, PodState, Resources, adoption_of, change_of, is_joining_lodger, slot_id, slots_of,
+};
 
 const RESET: &str = "cistern reset";
 pub const LEAVE: &str = "cistern leave";
@@ -22,6 +24,7 @@ pub fn wanted(resources: &Resources, observed: &Observed) -> BTreeSet<Chore> {
     // A router on an earlier map could still read or fill what these remove.
     if map::is_acknowledged(resources, observed) {
         chores.extend(resources.pools.iter().flat_map(|pool| dropping(resources, pool, observed)).flatten());
+        chores.extend(resources.pools.iter().flat_map(|pool| before_moving(resources, pool, observed)).flatten());
         chores.extend(resources.active_clusters().flat_map(|cluster| emptying(resources, cluster)).flatten());
     }
     chores
@@ -131,6 +134,20 @@ pub fn emptying(resources: &Resources, cluster: &FrontendCluster) -> Vec<Option<
     resources.pools_of(cluster).flat_map(slots_of).filter_map(|slot| chore(slot, RESET, occasion)).collect()
 }
 
+/// The resets of a pool that missed invalidations while its requests were forwarded to old servers. A slot that has had
+/// one outage since before then has missed them in the gutter too.
+pub fn before_moving(resources: &Resources, pool: &Pool, observed: &Observed) -> Vec<Option<Chore>> {
+    let Some(adoption) = adoption_of(pool).filter(|it| it.step == AdoptionStep::Emptying) else { return Vec::new() };
+    let occasion = map::job_number(Some(&adoption.since));
+    let mut chores = Vec::from_iter(slots_of(pool).iter().filter_map(|slot| chore(slot, RESET, occasion)));
+    let outages = observed.etcd.iter().flat_map(|etcd| &etcd.live.outages);
+    for (_, outage) in outages.filter(|(slot, _)| slot.pool == pool.name_any()) {
+        let gutter = resources.gutter_of(pool).into_iter().flat_map(slots_of);
+        chores.extend(gutter.filter_map(|slot| chore(slot, &format!("cistern drop {:016x}", outage.name), occasion)));
+    }
+    chores
+}
+
 /// A debt whose router is gone, with the keys that it owed.
 struct Orphan {
     slot: SlotId,
@@ -152,11 +169,25 @@ fn orphans(resources: &Resources, observed: &Observed) -> Vec<Orphan> {
         };
         Some(Orphan { slot: id.clone(), debtor, reset })
     };
-    etcd.live.each_debt().filter(|(_, debtor)| !etcd.live.routers.contains_key(debtor)).filter_map(orphan).collect()
+    let debts =
+        etcd.live.each_debt().filter(|(slot, debtor)| !slot.is_adopted() && !etcd.live.routers.contains_key(debtor));
+    debts.filter_map(orphan).collect()
+}
+
+/// The same for old servers. Routers empty those, since the operator cannot reach them.
+fn paid_to_old_servers(resources: &Resources, observed: &Observed) -> Vec<(SlotId, Incarnation)> {
+    let Some(etcd) = observed.current_etcd().filter(|etcd| etcd.age >= DEBTORS_ROLL_CALL) else { return Vec::new() };
+    let is_in_use = |name: &String| {
+        resources.pools.iter().any(|pool| adoption_of(pool).is_some_and(|it| fleet::name(pool, it) == *name))
+    };
+    let is_emptied = |orphan: &_| etcd.live.routers.values().any(|router| router.emptied.contains(orphan));
+    let paid = etcd.live.orphans().filter(|orphan| is_emptied(orphan) || !is_in_use(&orphan.slot.pool));
+    paid.map(|orphan| (orphan.slot, Incarnation(orphan.debtor))).collect()
 }
 
 /// The debts of routers that are gone, to slots that have since been emptied.
 pub fn forgivable(resources: &Resources, observed: &Observed) -> Vec<(SlotId, Incarnation)> {
     let emptied = |orphan: &Orphan| orphan.reset.as_ref().is_none_or(|reset| observed.done.contains(reset));
-    orphans(resources, observed).into_iter().filter(emptied).map(|orphan| (orphan.slot, orphan.debtor)).collect()
+    let paid = orphans(resources, observed).into_iter().filter(emptied).map(|orphan| (orphan.slot, orphan.debtor));
+    paid.chain(paid_to_old_servers(resources, observed)).collect()
 }

@@ -1,5 +1,6 @@
 //! The server map.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cistern_crds::{self as crds, FrontendCluster, Membership, PoolType, Service, SlotState, WarmupPhase};
@@ -9,6 +10,7 @@ use cistern_servermap::{
 };
 use kube::ResourceExt;
 
+use super::fleet;
 use crate::model::{EtcdView, Observed, Resources, scope_of, slots_of};
 
 const DEFAULT_GUTTER_TTL: Duration = Duration::from_secs(10);
@@ -19,7 +21,13 @@ const LODGING_PERCENT: u64 = 70;
 /// The map that the statuses describe, with no epoch.
 pub fn server_map(resources: &Resources) -> ServerMap {
     let clusters = resources.active_clusters().map(|cluster| cluster_entry(resources, cluster)).collect();
-    let pools = resources.pools.iter().filter_map(|pool| pool_entry(resources, pool, false)).collect();
+    let (mut pools, mut fleets) = (Vec::new(), BTreeMap::new());
+    for pool in &resources.pools {
+        let Some(entry) = pool_entry(resources, pool, false) else { continue };
+        pools.push(entry);
+        fleets.extend(fleet::fleet_entry(pool).map(|fleet| (fleet.name.clone(), fleet)));
+    }
+    pools.extend(fleets.into_values());
     ServerMap::of(clusters, pools)
 }
 
@@ -171,6 +179,8 @@ fn pool_entry(resources: &Resources, pool: &crds::Pool, both_sides: bool) -> Opt
         item_limit: spec.max_item_size.bytes() as u32,
         layout,
         change,
+        adoption: fleet::adoption_entry(pool, UNLIMITED_RATE),
+        fleet: None,
     })
 }
 

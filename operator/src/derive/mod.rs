@@ -3,6 +3,7 @@
 pub mod chores;
 pub mod deployed;
 pub mod disruption;
+pub mod fleet;
 pub mod invalidators;
 pub mod map;
 pub mod pods;

@@ -13,7 +13,7 @@ pub use k8s_openapi::jiff::Timestamp;
 
 pub use gets::RecentGets;
 pub use observed::{Chore, EtcdView, Health, Machine, Observed, PodState, PodView, Rollout};
-pub use resources::{Resources, change_of, is_joining_lodger, scope_of, slot_id, slots_of};
+pub use resources::{Resources, adoption_of, change_of, is_joining_lodger, scope_of, slot_id, slots_of};
 pub use roll_call::RollCall;
 
 /// The time, to the millisecond, so that a status reads back as it was written.

@@ -1,6 +1,10 @@
 //! A namespace's resources, and how they refer to each other.
 
-use cistern_crds::{Change, FrontendCluster, Membership, Pool, PoolType, Region, Security, Slot, Warmup};
+use std::collections::BTreeSet;
+
+use cistern_crds::{
+    AdoptionStatus, AdoptionStep, Change, FrontendCluster, Membership, Pool, PoolType, Region, Security, Slot, Warmup,
+};
 use cistern_servermap::{Scope, SlotId};
 use kube::{Resource, ResourceExt};
 
@@ -30,6 +34,11 @@ pub fn slots_of(pool: &Pool) -> &[Slot] {
 
 pub fn change_of(pool: &Pool) -> Option<&Change> {
     pool.status.as_ref()?.change.as_ref()
+}
+
+/// The adoption that routers are to follow, if the pool has one.
+pub fn adoption_of(pool: &Pool) -> Option<&AdoptionStatus> {
+    pool.status.as_ref()?.adoption.as_ref().filter(|adoption| adoption.step != AdoptionStep::Released)
 }
 
 /// Whether a slot is on its way into a gutter node.
@@ -111,6 +120,20 @@ impl Resources {
     pub fn main_slots_of<'a>(&'a self, cluster: &'a FrontendCluster) -> impl Iterator<Item = &'a Slot> {
         let routed = |pool: &&Pool| pool.status.as_ref().is_some_and(|status| status.prefixes.is_some());
         self.pools_of(cluster).filter(routed).filter(|pool| pool.spec.kind != PoolType::Gutter).flat_map(slots_of)
+    }
+
+    /// A pool of the cluster's own that is adopting old servers. A sibling would not pass the cluster's writes on to them.
+    pub fn adopting_pool_of<'a>(&'a self, cluster: &'a FrontendCluster) -> Option<&'a Pool> {
+        self.pools_of(cluster).find(|pool| adoption_of(pool).is_some())
+    }
+
+    /// The Secrets for the old servers that a region's routers may have to reach.
+    pub fn adoption_secrets<'a>(&'a self, region: &'a str) -> BTreeSet<&'a String> {
+        let secrets = |pool: &'a Pool| {
+            let wanted = pool.spec.adopt.as_ref().and_then(|adopt| adopt.tls_secret.as_ref());
+            wanted.into_iter().chain(adoption_of(pool).and_then(|adoption| adoption.tls_secret.as_ref()))
+        };
+        self.pools_in(Some(region)).flat_map(secrets).collect()
     }
 
     /// The active clusters whose routers use a pool.

@@ -6,8 +6,8 @@ use cistern_process::metrics::{Family, Snapshot};
 use kube::ResourceExt;
 
 use super::{Board, Picture};
-use crate::decide::is_true;
-use crate::model::{slot_id, slots_of};
+use crate::decide::{find_condition, is_true};
+use crate::model::{adoption_of, slot_id, slots_of};
 
 impl Observable for Board {
     fn unready(&self) -> Option<String> {
@@ -63,6 +63,14 @@ fn describe(out: &mut Snapshot, namespace: &str, Picture { resources, observed }
                 &[("pool", &name), ("state", state)],
                 items as f64,
             );
+        }
+        let other_clients = find_condition(conditions.map_or(&[], Vec::as_slice), "OtherClients");
+        let is_at_risk = other_clients.is_some_and(|it| matches!(&*it.reason, "StillConnected" | "Bypassed"));
+        let help = "Whether other clients use, or have written to, the old servers in phase Move.";
+        gauge("adoption_shared", help, &[("pool", &name)], is_at_risk.into());
+        if let Some(count) = adoption_of(pool).and_then(|adoption| adoption.other_clients) {
+            let help = "Connections to the old servers that are no router's.";
+            gauge("adoption_other_clients", help, &[("pool", &name)], count.into());
         }
         gauge("pool_items_kept", "The Pool's ItemsKept condition.", &[("pool", &name)], holds(conditions, "ItemsKept"));
         gauge("pool_ready", "The Pool's Ready condition.", &[("pool", &name)], holds(conditions, "Ready"));

@@ -146,6 +146,7 @@ impl Live<'_> {
                             @for slot in pool.slots { (self.slot(pool, slot)) }
                             @if let Some(why) = pool.readiness.filter(|why| !why.ready) { br; small.warn { (why.message) } }
                             @if let Some(rates) = pool.hit_percent { br; small { "Last 10 minutes: " (rates) } }
+                            @for sentence in &pool.adoption { br; small { (sentence) } }
                         }
                         td.number { (format!("{reads:.0}")) }
                         td.number { (show_percent(percent(hits, reads))) }

@@ -1,14 +1,14 @@
 //! A namespace's resources as a tree. The dashboard draws it, and `kubectl cistern status` prints it.
 
 use cistern_crds::{
-    Condition, CopyStatus, DatabaseStatus, FrontendCluster, HitPercent, Phase, Pool, PoolType, Role, Service, Slot,
-    Warmup, WarmupStatus,
+    AdoptionStatus, AdoptionStep, Condition, CopyStatus, DatabaseStatus, FrontendCluster, HitPercent, Phase, Pool,
+    PoolType, Role, Service, Slot, Warmup, WarmupStatus,
 };
 use kube::ResourceExt;
 use serde::Serialize;
 
 use crate::decide::find_condition;
-use crate::model::{Resources, slots_of};
+use crate::model::{Resources, adoption_of, slots_of};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -55,6 +55,9 @@ pub struct PoolNode<'a> {
     /// The bulk copy that is under way.
     pub copy: Option<&'a CopyStatus>,
     pub hit_percent: Option<&'a HitPercent>,
+    /// How far an adoption has got, and who else uses the old servers.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub adoption: Vec<&'a str>,
 }
 
 #[derive(Serialize)]
@@ -155,6 +158,12 @@ fn cluster<'a>(resources: &'a Resources, cluster: &'a FrontendCluster) -> Cluste
     }
 }
 
+fn adoption_copy(pool: &Pool) -> Option<&CopyStatus> {
+    let is_copying =
+        |it: &&AdoptionStatus| matches!(it.step, AdoptionStep::Moving | AdoptionStep::Returning) && !it.copy_ended;
+    adoption_of(pool).filter(is_copying)?.copy.as_ref()
+}
+
 /// The wildcard pool first and the gutter last.
 fn pools<'a>(pools: impl Iterator<Item = &'a Pool>) -> Vec<PoolNode<'a>> {
     let node = |pool: &'a Pool| {
@@ -166,8 +175,11 @@ fn pools<'a>(pools: impl Iterator<Item = &'a Pool>) -> Vec<PoolNode<'a>> {
         shape.extend((!spec.prefixes.is_empty()).then(|| format!("prefixes {}", spec.prefixes.join(" "))));
         let readiness = readiness(pool.status.as_ref().map(|status| &status.conditions));
         let copying = pool.status.as_ref().filter(|it| it.change.as_ref().is_some_and(|it| it.phase == Phase::Copying));
-        let copy = copying.and_then(|status| status.copy.as_ref());
+        let copy = copying.and_then(|status| status.copy.as_ref()).or(adoption_copy(pool));
+        let said = |kind| Some(find_condition(&pool.status.as_ref()?.conditions, kind)?.message.as_str());
+        shape.extend(spec.adopt.as_ref().map(|adopt| format!("adopting in phase {:?}", adopt.phase)));
         PoolNode {
+            adoption: ["Adopted", "OtherClients"].into_iter().filter_map(said).collect(),
             copy,
             hit_percent: pool.status.as_ref().and_then(|status| status.hit_percent.as_ref()),
             name: pool.name_any(),

@@ -1,5 +1,6 @@
 //! The decisions, fed with observations and a clock, and no cluster.
 
+mod adoptions;
 mod changes;
 mod clusters;
 mod databases;

@@ -11,7 +11,7 @@ use cistern_operator::derive::pods::{self, Mark, PodStep};
 use cistern_operator::derive::{chores, map, routers_name};
 use cistern_operator::model::{EtcdView, Health, Notice, Observed, PodState, PodView, Resources, Rollout, Timestamp};
 use cistern_protocol::link::Probe;
-use cistern_servermap::{Incarnation, Outage, Presence, ServerMap, SlotId};
+use cistern_servermap::{Incarnation, Outage, Presence, Progress, ServerMap, SlotId};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
@@ -26,6 +26,8 @@ pub struct Scene {
     pub commands: Vec<String>,
     pub routers_acknowledge: bool,
     pub routers_prefill: bool,
+    /// What routers report of each bulk copy of an adoption.
+    pub adoption_copy: Progress,
     /// What becomes of new pods.
     pub new_pods: PodState,
     made: u16,
@@ -43,6 +45,7 @@ impl Scene {
             commands: Vec::new(),
             routers_acknowledge: true,
             routers_prefill: true,
+            adoption_copy: Progress::default(),
             new_pods: PodState::Running,
             made: 0,
         };
@@ -205,6 +208,7 @@ impl Scene {
     fn follow_map(&mut self) {
         let (mut map, acknowledge, prefill) = (self.map(), self.routers_acknowledge, self.routers_prefill);
         assert!(ServerMap::from_json(&map.to_json()).is_ok());
+        let copied = self.adoption_copy.clone();
         let routers = self
             .resources
             .active_clusters()
@@ -213,16 +217,22 @@ impl Scene {
         let etcd = self.etcd();
         map.epoch = etcd.map.as_ref().map_or(1, |old| old.epoch + u64::from(!old.same_routes(&map)));
         let jobs = map.pools.iter().filter_map(|pool| pool.change.as_ref()?.prefill).map(|prefill| prefill.job);
-        let prefilled: Vec<_> = jobs.filter(|_| prefill).collect();
+        let adoptions = Vec::from_iter(map.pools.iter().filter_map(|pool| Some(pool.adoption.as_ref()?.prefill?.job)));
+        let prefilled: Vec<_> = jobs.chain(adoptions.clone()).filter(|_| prefill).collect();
         etcd.live.routers.retain(|_, router| map.cluster(&router.cluster).is_some());
         for (number, cluster) in (0..).zip(&map.clusters).filter(|_| acknowledge) {
-            let router = etcd.live.routers.entry(Incarnation(number)).or_default();
+            let router = etcd
+                .live
+                .routers
+                .entry(Incarnation(number))
+                .or_insert(Presence { adopts: true, ..Presence::default() });
             *router = Presence {
                 cluster: cluster.name.clone(),
                 epoch: map.epoch,
                 prefilled: prefilled.clone(),
                 ..router.clone()
             };
+            adoptions.iter().for_each(|job| _ = router.progress.entry(*job).or_insert(copied.clone()));
         }
         etcd.map = Some(Arc::new(map));
     }

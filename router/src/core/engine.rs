@@ -10,7 +10,7 @@ use std::time::Duration;
 use cistern_servermap::timing::{PROMPT, SETTLE, THAW, WITNESS_TIMEOUT};
 use cistern_servermap::{Phase, ServerMap, SlotId};
 use futures::future::join_all;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 
 use super::misses::AllMisses;
 use super::route::{Gate, Routes, Slot};
@@ -18,7 +18,7 @@ use super::state::{Board, Lane, Stage, World};
 use crate::budget::Budget;
 use crate::counters::Counters;
 use crate::host::{Host, Moment};
-use crate::link::{Command, Network, Terms, Tidings};
+use crate::link::{Abandoned, Command, Network, OldServer, Terms, Tidings};
 use crate::testing::{self, Flaw};
 
 /// How often to look whether the requests on an old map have finished.
@@ -28,6 +28,8 @@ const LINKS_RESTING: usize = 4 << 20;
 const LINK_RESTING: [usize; 2] = [4 << 10, 128 << 10];
 /// The budget always has room for this many of the largest items.
 const LEAST_ITEMS: usize = 8;
+/// The most connections to old servers that are watched after they were given up, and the most that wait for that.
+pub(super) const ABANDONED: usize = 256;
 
 pub struct Engine {
     pub board: Arc<Board>,
@@ -43,6 +45,8 @@ pub struct Engine {
     pub(super) misses: Rc<AllMisses>,
     /// Until then, deletes do not wait for the other clusters, since one has just been slow.
     pub(super) impatient_until: Cell<Moment>,
+    /// For the task that sees them to their ends.
+    pub(super) abandoned: Cell<Option<mpsc::Receiver<Abandoned>>>,
     seen: Cell<u64>,
     world: RefCell<Arc<World>>,
     routes: RefCell<Rc<Routes>>,
@@ -53,17 +57,24 @@ pub struct Engine {
 }
 
 /// The pools and clusters whose keys are being copied.
-fn copying(map: &ServerMap) -> impl Iterator<Item = (bool, &str)> {
+fn copying(map: &ServerMap) -> impl Iterator<Item = (&'static str, &str)> {
     let pools = map.pools.iter().filter(|pool| pool.change.as_ref().is_some_and(|it| it.phase == Phase::Copying));
     let clusters = map.clusters.iter().filter(|it| it.handover.as_ref().is_some_and(|it| it.phase == Phase::Copying));
-    pools.map(|pool| (true, &*pool.name)).chain(clusters.map(|cluster| (false, &*cluster.name)))
+    let adoptions = map.pools.iter().filter_map(|pool| {
+        let adoption = pool.adoption.as_ref().filter(|it| it.phase == Phase::Copying)?;
+        Some((if adoption.returning { "return" } else { "adoption" }, &*pool.name))
+    });
+    pools.map(|pool| ("change", &*pool.name)).chain(clusters.map(|it| ("warm-up", &*it.name))).chain(adoptions)
 }
 
 impl Engine {
     pub fn new(board: Arc<Board>, number: usize, host: Rc<dyn Host>) -> Rc<Self> {
         let budget = Rc::<Budget>::default();
         budget.set_limit(board.settings.buffer_size);
+        let (abandoning, abandoned) = mpsc::channel(ABANDONED);
         let network = Rc::new(Network {
+            abandoned: abandoning,
+            only_invalidates_fleets: Cell::new(false),
             host: host.clone(),
             budget: budget.clone(),
             counters: board.lanes[number].counters.clone(),
@@ -83,6 +94,7 @@ impl Engine {
             spooled: Cell::new(0),
             misses: Rc::default(),
             impatient_until: Cell::default(),
+            abandoned: Cell::new(Some(abandoned)),
             seen: Cell::new(0),
             world: RefCell::default(),
             routes: RefCell::new(Rc::new(Routes::new(Arc::default(), &BTreeMap::new()))),
@@ -190,7 +202,8 @@ impl Engine {
         if !is_open() && !testing::has(Flaw::NoGate) {
             testing::reached("a request waits for every router to know that its key moves");
             let now = self.host.now();
-            let spare = (deadline - now).saturating_sub(self.board.settings.timeout);
+            // The same fault may yet cost it a time-out at a node, and then the time to record a debt.
+            let spare = (deadline - now).saturating_sub(self.board.settings.timeout).min((deadline - now) / 2);
             let opened = self.wait_until(gate.opens_by.min(now + spare), is_open).await;
             gate.open.set(opened || self.host.now() >= gate.opens_by);
         }
@@ -252,10 +265,11 @@ impl Engine {
                 let slot = slots
                     .entry(id)
                     .or_insert_with_key(|id| gone.remove(id).unwrap_or_else(|| Rc::new(Slot::new(id.clone(), pool))));
-                slot.follow(Some(entry), &self.network);
+                let old_server = pool.fleet.as_ref().map(|fleet| OldServer::of(fleet, &self.board.fleet_connections));
+                slot.follow(Some(entry), old_server, &self.network);
             }
         }
-        gone.values().for_each(|slot| slot.follow(None, &self.network));
+        gone.values().for_each(|slot| slot.follow(None, None, &self.network));
         let mut routes = Routes::new(map.clone(), &slots);
         (routes.era, routes.gate) = (lapses + self.rank_changes.get(), old.gate.clone());
         if copying(map).any(|moving| !copying(&old.map).any(|known| known == moving)) {
@@ -265,6 +279,9 @@ impl Engine {
         }
         let leased = || map.pools.iter().filter(|pool| pool.lease_wait_ms.is_some());
         self.network.side_keys.set(leased().next().map(|_| leased().all(|pool| pool.last_set_wins)));
+        let fleets = || map.pools.iter().filter(|pool| pool.fleet.is_some()).flat_map(|pool| pool.slots());
+        self.board.fleet_connections.retain(|address| fleets().any(|(_, it)| it.address.as_deref() == Some(address)));
+        self.network.only_invalidates_fleets.set(map.only_invalidates_fleets());
         self.budget.set_limit(self.board.settings.buffer_size.max(routes.item_limit * LEAST_ITEMS));
         self.network.resting_bytes.set((LINKS_RESTING / slots.len().max(1)).clamp(LINK_RESTING[0], LINK_RESTING[1]));
         self.retiring.borrow_mut().push(Rc::downgrade(&old));
@@ -276,7 +293,8 @@ impl Engine {
     /// new owner is filled with no word to the old, which must by then refuse the routers that know of no new owner.
     fn raise_floors<'a>(&self, slots: impl Iterator<Item = &'a Rc<Slot>>, unacknowledged: Rc<Routes>) {
         if self.number == 0 && self.board.settings.managed {
-            let (links, terms): (Vec<_>, _) = (slots.filter_map(|slot| slot.reachable()).collect(), self.open_terms());
+            let nodes = slots.filter(|slot| !slot.id.is_adopted());
+            let (links, terms): (Vec<_>, _) = (nodes.filter_map(|slot| slot.reachable()).collect(), self.open_terms());
             self.host.spawn(Box::pin(async move {
                 join_all(links.iter().map(|link| link.call(terms, Command::Ping, false))).await;
                 drop(unacknowledged);

@@ -5,7 +5,7 @@
 //!
 //! | Module | Holds |
 //! | --- | --- |
-//! | `duties` | What the first engine does unasked: peers' errands, patrols, the guard and prefills |
+//! | `duties` | What the first engine does unasked: peers' errands, patrols, the guard, bulk copies, and the lookout on old servers |
 //! | `contents` | What the nodes hold: their statistics summed, and their keys listed |
 //! | `ops` | Clients' requests: reads, writes, copies, the gutter and deadlines |
 //! | `recovery` | A slot in trouble: what it is owed, who delivers that, and when it serves again |

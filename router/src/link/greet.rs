@@ -1,9 +1,12 @@
 //! The first words on a connection to a node.
 
 use std::io;
+use std::time::Duration;
 
 use cistern_protocol::Hello;
 use cistern_protocol::link::{Greeting, Peer};
+use futures::FutureExt;
+use futures::future::select_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Target;
@@ -14,6 +17,9 @@ const MAX_GREETING: usize = 256;
 const MAX_SETTINGS: usize = 16 << 10;
 /// What memcached has by default.
 const USUAL_MEMORY: u64 = 64 << 20;
+/// How many further time-outs a connection to an old server has to open. It may be far away, and a proxy is dialled
+/// three times before it is known.
+const OLD_SERVERS_GRACE: u32 = 5;
 
 pub(super) struct Opened {
     pub stream: Box<dyn Stream>,
@@ -50,6 +56,10 @@ async fn traits(stream: &mut Box<dyn Stream>) -> io::Result<Traits> {
 
 /// Connects, fences the owner's older connection, and checks what is there, since pod addresses are reused.
 pub(super) async fn open(host: &dyn Host, target: &Target, hello: Hello) -> io::Result<Opened> {
+    if let Some(server) = &target.old_server {
+        let (stream, peer) = server.open(host, &target.address).await?;
+        return Ok(Opened { stream, peer, clock: None, traits: Traits::default() });
+    }
     let mut stream = host.dial(&target.address).await?;
     let line = ask(&mut stream, hello.to_string().as_bytes()).await?;
     match (Greeting::parse(&line), target.identity) {
@@ -65,4 +75,23 @@ pub(super) async fn open(host: &dyn Host, target: &Target, hello: Hello) -> io::
             Err(io::Error::other(format!("the node answered {:?}", String::from_utf8_lossy(&line).trim_end())))
         }
     }
+}
+
+/// Waits longer for an attempt to [`open`] that has had one time-out already. `None` if it has not ended by then.
+///
+/// An old server's attempt may be stuck behind a fault that is over, and this router would then be the only one not to
+/// reach the server. So fresh attempts start beside it, as often as they would for a node.
+pub(super) async fn persist(
+    host: &(dyn Host + 'static),
+    target: &Target,
+    hello: Hello,
+    timeout: Duration,
+    attempt: impl Future<Output = io::Result<Opened>>,
+) -> Option<io::Result<Opened>> {
+    if target.old_server.is_none() {
+        return host.within(timeout, attempt).await;
+    }
+    let after = |timeouts| host.sleep(timeout * timeouts).then(move |()| open(host, target, hello)).boxed_local();
+    let attempts = (1..OLD_SERVERS_GRACE).step_by(2).map(after).chain([attempt.boxed_local()]);
+    host.within(timeout * OLD_SERVERS_GRACE, select_all(attempts)).await.map(|(opened, ..)| opened)
 }

@@ -4,6 +4,7 @@
 
 mod greet;
 mod mailbox;
+mod old_server;
 mod pace;
 mod pump;
 mod side;
@@ -18,13 +19,15 @@ use std::task::Waker;
 use std::time::Duration;
 
 use cistern_protocol::link::{self, Expect, Peer, Receipt};
-use cistern_protocol::{Delete, Fault, Op, Ttl};
+use cistern_protocol::{Delete, Fault, Fields, Get, Op, Step, Timing, Ttl};
+use tokio::sync::mpsc;
 
 use crate::budget::Budget;
 use crate::counters::Counters;
 use crate::host::{Host, Moment};
 pub use greet::ask;
 pub use mailbox::{Answer, Loss, Mailbox, Reply};
+pub use old_server::{Abandoned, Connections, OldServer, Unanswered};
 pub use side::{count_key, is_side_key, shared_key, side_key};
 use stamper::Stamper;
 pub use stamper::{Terms, Tidings};
@@ -41,6 +44,9 @@ pub struct Network {
     pub side_keys: Cell<Option<bool>>,
     /// What each of a link's two buffers may keep between requests.
     pub resting_bytes: Cell<usize>,
+    pub abandoned: mpsc::Sender<Abandoned>,
+    /// Routers then remove an old server's items by expiring them, so each delete that it counts is another client's.
+    pub only_invalidates_fleets: Cell<bool>,
 }
 
 impl Network {
@@ -53,10 +59,12 @@ impl Network {
 }
 
 /// Where a link leads, and what must be there.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Target {
     pub address: String,
     pub identity: Option<u64>,
+    /// Set if it is no node, but a server that a pool is adopting.
+    pub old_server: Option<OldServer>,
 }
 
 /// The same for each of a thread's links to a slot, so that a new connection fences the last.
@@ -107,6 +115,8 @@ struct Waiter {
     /// The length of the value that was sent.
     size: u32,
     expect: Expect,
+    /// Its key is in the link's `unanswered`.
+    is_tracked: bool,
     /// The link's task sets it, which saves a look at the clock for each request.
     sent: Moment,
 }
@@ -151,13 +161,27 @@ pub struct Link {
     peer: Cell<Peer>,
     brisk_until: Cell<Moment>,
     queue: RefCell<Queue>,
+    /// The stores that an old server has yet to answer on the present connection.
+    unanswered: RefCell<VecDeque<Unanswered>>,
 }
 
 impl Link {
     pub fn new(target: Target, owner: Rc<Owner>, network: Rc<Network>) -> Rc<Self> {
         let (state, peer) = (Cell::new(State::Idle), Cell::new(Peer::Cistern));
-        let (heard, crosses_zones, side, brisk_until, queue) = Default::default();
-        Rc::new(Self { target, heard, crosses_zones, side, owner, network, state, peer, brisk_until, queue })
+        let (heard, crosses_zones, side, brisk_until, queue, unanswered) = Default::default();
+        Rc::new(Self {
+            target,
+            heard,
+            crosses_zones,
+            side,
+            owner,
+            network,
+            state,
+            peer,
+            brisk_until,
+            queue,
+            unanswered,
+        })
     }
 
     /// Whether a request has a chance.
@@ -189,6 +213,11 @@ impl Link {
         (self.state.get() == State::Ready).then(|| self.peer.get())
     }
 
+    /// Whether an old server's address was a proxy's when it last answered.
+    pub fn leads_to_proxy(&self) -> bool {
+        self.peer.get().is_proxy()
+    }
+
     /// Queues a command. Its answer will come to `mailbox` at `index`, where it must be expected.
     #[inline]
     pub fn send(self: &Rc<Self>, terms: Terms, command: Command<'_>, mailbox: &Rc<Mailbox>, index: u32) {
@@ -199,7 +228,8 @@ impl Link {
             self.void_fills(terms, key, op);
         }
         let Queue { out, waiting, stamper, waker, .. } = &mut *self.queue.borrow_mut();
-        let waiter = |mailbox, size, expect| Waiter { mailbox, index, size, expect, sent: Moment::NEVER };
+        let waiter =
+            |mailbox, size, expect| Waiter { mailbox, index, size, expect, is_tracked: false, sent: Moment::NEVER };
         if let Some(stamper) = stamper {
             if matches!(command, Command::Ping) {
                 stamper.forget();
@@ -210,19 +240,38 @@ impl Link {
             }
         }
         let (written, size) = match command {
+            Command::Op(key, Op::Delete(Delete { compare: None, .. }), _) if self.deletes_by_expiry() => {
+                let timing = Timing::default().then(Step::Touch(Ttl::PAST));
+                let expire = Op::Get(Get { timing, ..Get::peek(Fields::NONE) });
+                (link::write_request(out, self.peer.get(), key, &expire, &[]), 0)
+            }
             Command::Op(key, op, value) => (link::write_request(out, self.peer.get(), key, op, value), value.len()),
-            Command::Ping => (link::write_request(out, self.peer.get(), b"cistern:health", &Op::Inspect, &[]), 0),
+            Command::Ping => (link::write_ping(out, self.peer.get()), 0),
+            Command::Flush(_) if self.leads_to_proxy() => (Err(Fault::FlushDisabled), 0),
             Command::Flush(delay) => (Ok(link::write_flush(out, delay)), 0),
             Command::Fence(..) if stamper.is_none() => (Err(Fault::Unsupported), 0),
             Command::Fence(owner, sequence) => (Ok(link::write_fence(out, owner, sequence)), 0),
         };
         match written {
-            Ok(expect) => waiting.push_back(waiter(Some(mailbox.clone()), size as u32, expect)),
+            Ok(expect) => {
+                let is_tracked = self.target.old_server.is_some() && self.track(command);
+                waiting.push_back(Waiter { is_tracked, ..waiter(Some(mailbox.clone()), size as u32, expect) });
+            }
             Err(fault) => mailbox.deliver(index, &fault.into(), &[]),
         }
         if let Some(waker) = waker.take() {
             waker.wake();
         }
+    }
+
+    fn deletes_by_expiry(&self) -> bool {
+        self.target.old_server.is_some() && self.network.only_invalidates_fleets.get() && !self.leads_to_proxy()
+    }
+
+    /// Notes a command that would put a value on an old server if it ran late.
+    fn track(&self, command: Command<'_>) -> bool {
+        let Command::Op(key, op, value) = command else { return false };
+        Unanswered::of(key, op, value).map(|store| self.unanswered.borrow_mut().push_back(store)).is_some()
     }
 
     #[cold]

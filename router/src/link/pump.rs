@@ -15,7 +15,7 @@ use tracing::{info, warn};
 
 use super::greet::{self, Opened};
 use super::pace::{Brisk, Pace, Verdict};
-use super::{Command, Early, Link, Queue, Stamper, State, Waiter};
+use super::{Abandoned, Command, Early, Link, Queue, Stamper, State, Waiter};
 use crate::budget::Hold;
 use crate::host::{Moment, Stream, Timer};
 use crate::testing;
@@ -36,14 +36,21 @@ pub(super) async fn run(link: Rc<Link>) {
         if opened.is_none() {
             // The requests fail over now. Opening takes several round trips, so a node that is slow may still get there.
             fail(&link, &io::ErrorKind::TimedOut.into());
-            opened = network.host.within(network.timeout, opening).await;
+            opened = greet::persist(&*network.host, &link.target, hello, network.timeout, opening).await;
         }
         let (result, mut pause) = match opened.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
             Ok(_) if link.state.get() == State::Closed => return,
             Ok(opened) => {
                 retry = RECONNECT[0];
                 let mut pump = Pump::start(&link, opened, hello);
-                (pump.run().await, pump.rest)
+                let ended = (pump.run().await, pump.rest);
+                let stores = Vec::from(link.unanswered.take());
+                if !stores.is_empty() {
+                    let (address, Pump { stream, is_cut_short, .. }) = (link.target.address.clone(), pump);
+                    // If too many wait already, this one is reset, as a node's would be.
+                    let _ = network.abandoned.try_send(Abandoned { stream, address, stores, is_cut_short });
+                }
+                ended
             }
             Err(error) => (Err(error), Duration::ZERO),
         };
@@ -70,6 +77,8 @@ struct Pump<'a> {
     /// For a large reply that is on its way.
     hold: Hold,
     written: usize,
+    /// Whether the last write left bytes unsent.
+    is_cut_short: bool,
     /// `Some` while anything waits for the node.
     pace: Option<Pace>,
     brisk: Brisk,
@@ -109,8 +118,8 @@ impl<'a> Pump<'a> {
             link.send(*terms, command, mailbox, *index);
         }
         let (hold, timer) = (network.budget.hold(0), network.host.timer());
-        let (input, written, pace, brisk, armed, rest) = Default::default();
-        Self { link, stream, input, hold, written, pace, brisk, timer, armed, rest }
+        let (input, written, is_cut_short, pace, brisk, armed, rest) = Default::default();
+        Self { link, stream, input, hold, written, is_cut_short, pace, brisk, timer, armed, rest }
     }
 
     /// Ends without an error if the connection closes with nothing on it.
@@ -171,6 +180,7 @@ impl<'a> Pump<'a> {
             match Pin::new(&mut self.stream).poll_write(context, &out[self.written..])? {
                 Poll::Ready(length) => {
                     self.written += length;
+                    self.is_cut_short = self.written < out.len();
                     self.link.count_bytes(length);
                 }
                 Poll::Pending => break,
@@ -241,6 +251,9 @@ impl<'a> Pump<'a> {
                 return Err(Garbled);
             } else {
                 break;
+            }
+            if waiter.is_tracked {
+                self.link.unanswered.borrow_mut().pop_front();
             }
             *expired = expired.saturating_sub(1);
             motion.answered = waiting.pop_front().map(|waiter| waiter.sent);

@@ -8,9 +8,11 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
 use cistern_process::tls::NODE_NAME;
+use cistern_servermap::FleetTls;
 use futures::future::LocalBoxFuture;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
+use rustls::ClientConfig;
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::time::{Sleep, sleep};
 use tokio_rustls::TlsConnector;
@@ -23,6 +25,8 @@ pub struct Machine {
     pub started: Instant,
     pub source_ip: Option<IpAddr>,
     pub security: Arc<Security>,
+    /// The router's `--timeout`.
+    pub timeout: Duration,
 }
 
 struct Alarm {
@@ -67,21 +71,49 @@ impl Host for Machine {
         }));
     }
 
-    /// Resolves the name afresh.
     fn dial<'a>(&'a self, address: &'a str) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        let tls = self.security.node_tls.as_ref().map(|config| (config.current(), NODE_NAME));
+        Box::pin(async move { secure(self.connect(address).await?, tls).await })
+    }
+
+    fn dial_old_server<'a>(
+        &'a self,
+        address: &'a str,
+        tls: Option<&'a FleetTls>,
+    ) -> LocalBoxFuture<'a, io::Result<Box<dyn Stream>>> {
         Box::pin(async move {
-            let stream = match self.source_ip {
-                Some(source) => connect_from(source, address).await?,
-                None => TcpStream::connect(address).await?,
-            };
-            stream.set_nodelay(true)?;
-            // Closing then drops what is unsent, so a timed-out write is not delivered minutes later.
-            stream.set_zero_linger()?;
-            let Some(config) = &self.security.node_tls else { return Ok(Box::new(stream) as Box<dyn Stream>) };
-            let name = NODE_NAME.try_into().map_err(io::Error::other)?;
-            Ok(Box::new(TlsConnector::from(config.current()).connect(name, stream).await?))
+            let stream = self.connect(address).await?;
+            // A connection that is given up stays open, so the kernel must stop trying to send what is on it by itself.
+            #[cfg(target_os = "linux")]
+            socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(self.timeout * 2))?;
+            let Some(tls) = tls else { return secure(stream, None).await };
+            let host = address.rsplit_once(':').map_or(address, |(host, _)| host.trim_matches(['[', ']']));
+            let config =
+                self.security.for_old_servers(&tls.secret).map_err(|error| io::Error::other(format!("{error:#}")))?;
+            secure(stream, Some((config, tls.server_name.as_deref().unwrap_or(host)))).await
         })
     }
+}
+
+impl Machine {
+    /// Resolves the name afresh.
+    async fn connect(&self, address: &str) -> io::Result<TcpStream> {
+        let stream = match self.source_ip {
+            Some(source) => connect_from(source, address).await?,
+            None => TcpStream::connect(address).await?,
+        };
+        stream.set_nodelay(true)?;
+        // Closing then drops what is unsent, so a timed-out write is not delivered minutes later.
+        stream.set_zero_linger()?;
+        Ok(stream)
+    }
+}
+
+/// `tls` has the name that the far end's certificate must have.
+async fn secure(stream: TcpStream, tls: Option<(Arc<ClientConfig>, &str)>) -> io::Result<Box<dyn Stream>> {
+    let Some((config, name)) = tls else { return Ok(Box::new(stream)) };
+    let name = name.to_owned().try_into().map_err(io::Error::other)?;
+    Ok(Box::new(TlsConnector::from(config).connect(name, stream).await?))
 }
 
 async fn connect_from(source: IpAddr, address: &str) -> io::Result<TcpStream> {

@@ -61,7 +61,8 @@ impl Router {
         clusters.dedup();
         let board = Board::new(tuning.settings(matches!(source, Source::Etcd { .. }))?, clusters);
         let security = Arc::new(Security::load(&tuning.security)?);
-        let machine = Machine { started: Instant::now(), source_ip: tuning.source_ip, security };
+        let machine =
+            Machine { started: Instant::now(), source_ip: tuning.source_ip, security, timeout: tuning.timeout };
         if let Source::Standalone(standalone) = &source {
             standalone.prepare(&board);
         }

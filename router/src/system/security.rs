@@ -1,9 +1,11 @@
 //! What the router asks of clients, and shows to nodes.
 
 use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use cistern_process::reload::Reloaded;
 use cistern_process::secrets::Secrets;
 use cistern_process::tls;
@@ -23,6 +25,7 @@ pub struct Security {
     pub client_tls: Option<Reloaded<ServerConfig>>,
     pub passwords: Option<Secrets>,
     pub node_tls: Option<Reloaded<ClientConfig>>,
+    adopt_secrets: Option<PathBuf>,
 }
 
 impl Security {
@@ -33,7 +36,14 @@ impl Security {
             client_tls: for_clients.map(|(cert, key)| tls::server(cert, key, None)).transpose()?,
             passwords: files.password_file.as_deref().map(Secrets::watch).transpose()?,
             node_tls: for_nodes.map(|((cert, key), ca)| tls::client(cert, key, ca)).transpose()?,
+            adopt_secrets: files.adopt_secrets.clone(),
         })
+    }
+
+    /// The settings in the Secret of this name. The map names it, so it is read for each connection and not at the start.
+    pub fn for_old_servers(&self, secret: &str) -> Result<Arc<ClientConfig>> {
+        let folder = self.adopt_secrets.as_ref().context("it needs TLS, and this router has no --adopt-secrets")?;
+        tls::client_from(&folder.join(secret))
     }
 }
 

@@ -1,5 +1,6 @@
 //! The router, as a process in front of real nodes and a real etcd.
 
+mod adoption;
 mod bulk;
 mod client_security;
 mod clients;

@@ -1,6 +1,7 @@
 //! Pools, prefixes and maps.
 
 use cistern_harness::{Server, eventually, free_address};
+use cistern_servermap::FORMAT_VERSION;
 
 use crate::rig::{
     NO_ERRANDS, PATIENT, Rule, Site, cluster, expect, hits, http_get, keys, lease, region, set_all, standalone, store,
@@ -177,9 +178,10 @@ fn a_map_from_a_later_version_is_not_used_or_acknowledged() {
     let mut site = Site::with_gutter(1);
     let [router] = site.routers();
     let epoch = site.map.epoch;
-    site.map.version = 3;
+    site.map.version = FORMAT_VERSION + 1;
     assert!(site.try_publish());
-    eventually("the router says so", || router.log().contains("format version 3").then_some(()));
+    let complaint = format!("format version {}", site.map.version);
+    eventually("the router says so", || router.log().contains(&complaint).then_some(()));
     assert_eq!((router.client().set("k", "v"), router.client().stat("map_epoch")), ("STORED".into(), epoch));
 }
 

@@ -89,6 +89,46 @@ impl Server {
         Self::router(&lists.iter().map(String::as_str).chain(arguments.iter().copied()).collect::<Vec<_>>())
     }
 
+    /// twemproxy in front of `nodes`. `settings` are lines of its pool's configuration, such as `hash: md5`.
+    pub fn twemproxy(nodes: &[SocketAddr], settings: &[&str]) -> Self {
+        let (address, stats, folder) = (free_address(), free_address(), TempDir::new().expect("a temporary folder"));
+        let file = folder.path().join("twemproxy.yml");
+        let settings = settings.iter().map(|line| format!("  {line}\n")).collect::<String>();
+        let servers = nodes.iter().map(|node| format!("    - {node}:1\n")).collect::<String>();
+        std::fs::write(&file, format!("main:\n  listen: {address}\n{settings}  servers:\n{servers}"))
+            .expect("the file can be written");
+        let arguments = [
+            format!("--conf-file={}", file.display()),
+            format!("--stats-addr={}", stats.ip()),
+            format!("--stats-port={}", stats.port()),
+        ];
+        Self { folder: Some(folder), ..Self::start(address, tool("nutcracker"), arguments) }
+    }
+
+    /// memcached's proxy with the shortest route there is. Its worker talks to the nodes, or else an I/O thread does.
+    pub fn memcached_proxy(nodes: &[SocketAddr], io_thread: bool, arguments: &[&str]) -> Self {
+        let backend = |node: &SocketAddr| format!("mcp.backend('{node}', '{}', {}), ", node.ip(), node.port());
+        let backends: String = nodes.iter().map(backend).collect();
+        let folder = TempDir::new().expect("a temporary folder");
+        let file = folder.path().join("proxy.lua");
+        let script = format!(
+            "function mcp_config_pools()
+               return mcp.pool({{ {backends} }}, {{ iothread = {io_thread} }})
+             end
+             function mcp_config_routes(pool)
+               local generator = mcp.funcgen_new()
+               local handle = generator:new_handle(pool)
+               generator:ready({{ f = function(context)
+                 return function(request) return context:enqueue_and_wait(request, handle) end
+               end }})
+               mcp.attach(mcp.CMD_ANY_STORAGE, generator)
+             end"
+        );
+        std::fs::write(&file, script).expect("the file can be written");
+        let setting = format!("proxy_config={}", file.display());
+        Self { folder: Some(folder), ..Self::memcached(&[arguments, &["-o", &setting]].concat()) }
+    }
+
     /// One etcd member. It does not sync to disk, so a busy disk does not look like a failure.
     pub fn etcd(arguments: &[&str]) -> Self {
         let (address, folder) = (free_address(), TempDir::new().expect("a temporary folder"));

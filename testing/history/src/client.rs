@@ -45,7 +45,7 @@ impl<'a> Client<'a> {
         let (config, truth) = (&self.run.config, &self.run.truth);
         while !self.run.stopping.load(Relaxed) {
             self.wire.head_home();
-            let (key, meta) = (self.pick(&truth.look_aside), self.random.bool());
+            let (key, meta) = (self.pick(&truth.look_aside), self.random.bool() && !config.plain);
             let answered = match self.random.f64() - config.write_share {
                 ..0.0 => self.update_and_delete(key, meta),
                 draw if draw < config.set_share / 2.0 => self.set_and_read(meta),
@@ -58,6 +58,7 @@ impl<'a> Client<'a> {
                     (tally, true) => tally.increment(self.run, &mut self.wire),
                     (tally, false) => tally.lock(self.run, &mut self.wire),
                 },
+                _ if config.plain => self.read_or_set(key),
                 _ if self.random.u8(..4) == 0 => self.read_many(meta),
                 _ => self.read_or_fill(key, meta, true),
             };
@@ -70,11 +71,13 @@ impl<'a> Client<'a> {
     }
 
     fn update_and_delete(&mut self, key: &Key, meta: bool) -> Option<()> {
+        let plain = self.run.config.plain;
+        let _row = plain.then(|| key.lock_row());
         let version = key.update();
         // A `noreply` delete is acknowledged by the answer to what follows it.
         let request = match (meta, self.random.u8(..4)) {
             (true, _) => format!("md {}", key.name),
-            (false, 0) => format!("delete {} noreply\r\nmn", key.name),
+            (false, 0) if !plain => format!("delete {} noreply\r\nmn", key.name),
             (false, _) => format!("delete {}", key.name),
         };
         while self.wire.ask(&request, &["DELETED", "NOT_FOUND", "HD", "NF", "MN"]).is_none() {
@@ -107,6 +110,15 @@ impl<'a> Client<'a> {
     fn read_many(&mut self, meta: bool) -> Option<()> {
         let keys: [_; MULTI_GET] = std::array::from_fn(|_| self.pick(&self.run.truth.look_aside));
         self.get(&keys)?.into_iter().try_for_each(|key| self.read_or_fill(key, meta, false))
+    }
+
+    fn read_or_set(&mut self, key: &'a Key) -> Option<()> {
+        if !self.get(&[key])?.is_empty() {
+            let (_row, value) = (key.lock_row(), key.value(key.version()));
+            self.run.report().fills += 1;
+            self.wire.ask(&format!("set {} 0 0 {}\r\n{value}", key.name, value.len()), &["STORED"])?;
+        }
+        Some(())
     }
 
     /// A plain read. Returns the keys that missed.

@@ -43,6 +43,9 @@ pub struct Config {
     pub set_share: f64,
     /// The share of operations on counters and locks.
     pub tally_share: f64,
+    /// Clients send only `get`, `set` and `delete`, as an application with no leases does. A key is then filled and
+    /// updated under a lock, so that an old value can only be the cache's doing.
+    pub plain: bool,
     /// Each client's rest between two operations.
     pub pause: Duration,
     /// For a connection, and for an answer.
@@ -62,6 +65,7 @@ impl Default for Config {
             write_share: 0.05,
             set_share: 0.1,
             tally_share: 0.0,
+            plain: false,
             pause: Duration::from_millis(2),
             timeout: Duration::from_secs(10),
             allowed_staleness: Duration::from_secs(1),

@@ -11,7 +11,7 @@ pub struct Report {
     pub reads: u64,
     pub hits: u64,
     pub misses: u64,
-    /// Reads of the source of truth, each under a lease.
+    /// Reads of the source of truth, to fill a miss.
     pub fills: u64,
     /// Acknowledged deletes and sets.
     pub writes: u64,

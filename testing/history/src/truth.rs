@@ -33,6 +33,7 @@ impl Truth {
 pub struct Key {
     pub name: String,
     history: Mutex<History>,
+    row: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -55,11 +56,15 @@ pub enum Verdict {
 
 impl Key {
     fn new(name: String) -> Self {
-        Self { name, history: Mutex::default() }
+        Self { name, history: Mutex::default(), row: Mutex::default() }
     }
 
     fn history(&self) -> MutexGuard<'_, History> {
         self.history.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn lock_row(&self) -> MutexGuard<'_, ()> {
+        self.row.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn version(&self) -> u64 {

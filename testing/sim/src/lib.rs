@@ -22,7 +22,7 @@ use clients::Clients;
 use clients::herds::{Tally, Workload};
 use journal::Journal;
 use model::Sim;
-use site::{Plan, Site};
+use site::{Dialect, Plan, Site};
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -32,6 +32,8 @@ pub struct Options {
     pub no_storms: bool,
     /// Has no faults, and compares a herd of readers without transparent leases and with them.
     pub herds: bool,
+    /// A pool adopts old servers, gives them back and lets them go, among the other changes.
+    pub adoptions: bool,
     /// Prints every event as it happens.
     pub trace: bool,
 }
@@ -50,7 +52,8 @@ pub fn run(seed: u64, options: Options) -> Outcome {
     if options.herds {
         return compare_herds(options);
     }
-    play(Plan::draw(), options, |site| weather::play(site, !options.no_storms))
+    let adopts = options.adoptions.then(|| if model::chance(25) { Dialect::Classic } else { Dialect::Meta });
+    play(Plan { adopts, ..Plan::draw() }, options, |site| weather::play(site, !options.no_storms))
 }
 
 fn play<F: Future<Output = ()> + 'static>(plan: Plan, options: Options, story: impl FnOnce(Rc<Site>) -> F) -> Outcome {

@@ -14,6 +14,7 @@ use crate::{Options, Outcome, run};
 
 /// The seeds that run when none is chosen.
 const FIXED: Range<u64> = 1..151;
+const ADOPTIONS: Range<u64> = 1..101;
 /// A flaw must be caught within this many of them.
 const TEETH_SEEDS: u64 = 500;
 const FAILURES_SHOWN: usize = 3;
@@ -72,6 +73,16 @@ const RARE: [&str; 28] = [
     "the operator settles a dead router's debt",
 ];
 
+/// The same for a run with adoptions.
+const RARE_IN_ADOPTIONS: [&str; 6] = [
+    "a connection to an old server is given up with stores on it",
+    "an adoption ends",
+    "an adoption goes back, and copies",
+    "an adoption goes back, and does not copy",
+    "an adoption moves",
+    "an old server is emptied for a dead router's debt",
+];
+
 /// With no arguments, runs the fixed seeds and then checks that each flaw is caught.
 #[derive(Parser)]
 #[command(name = "cistern-sim")]
@@ -91,6 +102,9 @@ struct Arguments {
     /// Have no faults, and compare a herd of readers without transparent leases and with them
     #[arg(long)]
     herds: bool,
+    /// Have a pool adopt old servers, go back to them and let them go
+    #[arg(long, conflicts_with = "herds")]
+    adoptions: bool,
     /// Print every event
     #[arg(long)]
     trace: bool,
@@ -138,8 +152,9 @@ fn check_promises(seeds: Range<u64>, options: Options) -> usize {
         let shown = if place < FAILURES_SHOWN { failure } else { failure.lines().next().unwrap_or_default() };
         println!("seed {seed} FAILED: {shown}");
     }
-    let enough = outcomes.len() >= FIXED.count() && !options.no_storms && !options.herds;
-    let missed = RARE.iter().filter(|branch| enough && !counts.contains_key(**branch));
+    let (fixed, rare) = if options.adoptions { (ADOPTIONS, &RARE_IN_ADOPTIONS[..]) } else { (FIXED, &RARE[..]) };
+    let enough = outcomes.len() >= fixed.count() && !options.no_storms && !options.herds;
+    let missed = rare.iter().filter(|branch| enough && !counts.contains_key(**branch));
     let missed = missed.inspect(|branch| println!("FAILED: no seed reached the branch where {branch}")).count();
     let digests: Vec<u8> = outcomes.values().flat_map(|outcome| outcome.digest.to_le_bytes()).collect();
     println!("digest: {:016x}", xxh3_64(&digests));
@@ -158,7 +173,8 @@ fn check_teeth() -> usize {
                 .filter(|line| line.contains(word))
                 .map(str::to_owned)
         };
-        let options = Options { flaw: Some(*flaw), no_storms: true, herds: *flaw == Flaw::FillsCancel, trace: false };
+        let options =
+            Options { flaw: Some(*flaw), no_storms: true, herds: *flaw == Flaw::FillsCancel, ..Options::default() };
         let outcomes = run_all(FIXED.start..FIXED.start + TEETH_SEEDS, options, |outcome| verdict(outcome).is_some());
         let caught = outcomes.iter().find_map(|(seed, outcome)| Some((seed, verdict(outcome)?)));
         match &caught {
@@ -173,13 +189,19 @@ fn check_teeth() -> usize {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { seed, seeds, flaw, no_storms, herds, trace } = Arguments::parse();
-    let (options, first) =
-        (Options { flaw, no_storms: no_storms || flaw.is_some(), herds, trace }, seed.unwrap_or(FIXED.start));
+    let Arguments { seed, seeds, flaw, no_storms, herds, adoptions, trace } = Arguments::parse();
+    let (options, first) = (
+        Options { flaw, no_storms: no_storms || flaw.is_some(), herds, adoptions, trace },
+        seed.unwrap_or(FIXED.start),
+    );
     let failed = match (seed, seeds, flaw) {
         (None, None, None) if herds => check_promises(FIXED, options),
+        (None, None, None) if adoptions => check_promises(ADOPTIONS, options),
         (None, None, None) => {
-            check_promises(FIXED, options) + check_promises(FIXED, Options { herds: true, ..options }) + check_teeth()
+            check_promises(FIXED, options)
+                + check_promises(FIXED, Options { herds: true, ..options })
+                + check_promises(ADOPTIONS, Options { adoptions: true, ..options })
+                + check_teeth()
         }
         _ => check_promises(first..first.saturating_add(seeds.unwrap_or(1)), options),
     };

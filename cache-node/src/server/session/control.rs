@@ -83,7 +83,10 @@ impl Session {
             Control::Shutdown(_) => out.extend_from_slice(b"CLIENT_ERROR invalid shutdown mode\r\n"),
             Control::Reset => {
                 node.links.fence_all();
+                // A client was promised it, and items that are copied here next may be older than the promise.
+                let pending = node.store.pending_flush(now);
                 node.empty(Ttl::NEVER, now);
+                pending.into_iter().for_each(|due| node.store.flush(due, now));
                 tracing::info!("emptied on request");
                 encode::done(out, style, Ok(()));
             }

@@ -68,9 +68,9 @@ spec:
                   rule: self.matches('^[!-~]+$')
               outagePercent:
                 default: 50
-                description: >-
-                  The cluster is taken out of service while more than this percentage of its
-                  slots are down. 100 means never.
+                description: |-
+                  The cluster is taken out of service while more than this percentage of its slots are down or fenced.
+                  100 means never.
                 format: int32
                 maximum: 100.0
                 minimum: 0.0

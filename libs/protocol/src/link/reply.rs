@@ -1,6 +1,6 @@
 //! Reads a node's reply back into an outcome.
 
-use super::{STAGED, token};
+use super::{STAGED, classic, token};
 use crate::decode::Words;
 use crate::number::{length, unsigned};
 use crate::{Fault, MAX_LINE, Outcome, Status, View};
@@ -15,6 +15,7 @@ pub enum Expect {
     Oversized,
     /// A stock memcached shows the meta view, and the client asked for this one.
     Emulated(View),
+    Classic(classic::Shape),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -32,6 +33,9 @@ pub struct Garbled;
 /// Reads the reply at the start of `input`, if all of it is there.
 #[inline]
 pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Garbled> {
+    if let Expect::Classic(shape) = expect {
+        return classic::parse_reply(input, shape);
+    }
     let Some(line_feed) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE + 1)]) else {
         return if input.len() > MAX_LINE { Err(Garbled) } else { Ok(None) };
     };
@@ -53,16 +57,7 @@ pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Ga
         b"NS" => Status::NotStored,
         b"EX" => Status::Exists,
         b"SERVER_ERROR" | b"CLIENT_ERROR" => {
-            let known = [
-                Fault::NotANumber,
-                Fault::TooLarge,
-                Fault::OutOfMemory,
-                Fault::Outdated,
-                Fault::Late,
-                Fault::FlushDisabled,
-            ];
-            reply.outcome =
-                known.into_iter().find(|fault| fault.line().as_bytes() == line).unwrap_or(Fault::Refused).into();
+            reply.outcome = fault_in(line).into();
             return Ok(Some(reply));
         }
         _ => return Err(Garbled),
@@ -71,7 +66,7 @@ pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Ga
     if code == b"ME" { read_description(words, outcome) } else { read_flags(words, outcome) }.ok_or(Garbled)?;
     match expect {
         Expect::Emulated(_) if outcome.flags == STAGED => (*outcome, reply.value) = (Status::Miss.into(), &[]),
-        Expect::Item | Expect::Emulated(View::Meta) => {}
+        Expect::Item | Expect::Emulated(View::Meta) | Expect::Classic(_) => {}
         Expect::Counter if outcome.status == Status::Done => outcome.number = unsigned(reply.value).ok_or(Garbled)?,
         Expect::Counter => {}
         Expect::Oversized => *outcome = Fault::TooLarge.into(),
@@ -87,6 +82,13 @@ pub fn parse_reply(input: &[u8], expect: Expect) -> Result<Option<Reply<'_>>, Ga
         }
     }
     Ok(Some(reply))
+}
+
+/// What a line that starts with `SERVER_ERROR` or `CLIENT_ERROR` means.
+pub(super) fn fault_in(line: &[u8]) -> Fault {
+    let known =
+        [Fault::NotANumber, Fault::TooLarge, Fault::OutOfMemory, Fault::Outdated, Fault::Late, Fault::FlushDisabled];
+    known.into_iter().find(|fault| fault.line().as_bytes() == line).unwrap_or(Fault::Refused)
 }
 
 #[inline]

@@ -2,7 +2,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 
-use super::{Expect, Peer, token};
+use super::{Expect, Peer, classic, token};
 use crate::number::write;
 use crate::{
     Count, Delete, Fault, Fields, Filler, Get, MAX_KEY, Mode, Op, Reader, Role, Step, Store, Timing, Ttl, View, is_word,
@@ -14,6 +14,9 @@ const STOCK_LEASE: u32 = 10;
 /// Appends the command for `op`, and says what kind of reply it will get. On an error it appends nothing.
 #[inline]
 pub fn write_request(out: &mut Vec<u8>, peer: Peer, key: &[u8], op: &Op, value: &[u8]) -> Result<Expect, Fault> {
+    if matches!(peer, Peer::Adopted { .. } | Peer::Classic { .. }) {
+        return write_for_old_server(out, peer, key, *op, value);
+    }
     let base64 = !is_word(key);
     let stock = peer == Peer::Memcached;
     if stock && (matches!(op, Op::Delete(Delete { hold_off: 1.., .. })) || (base64 && key.len() > MAX_KEY / 4 * 3)) {
@@ -63,6 +66,35 @@ pub fn write_request(out: &mut Vec<u8>, peer: Peer, key: &[u8], op: &Op, value: 
     }
     out.extend_from_slice(b"\r\n");
     Ok(expect)
+}
+
+/// Leaves out what only a node can do, as the server itself would for a client that asked: a hold-off, and the token of
+/// a miss.
+#[cold]
+fn write_for_old_server(out: &mut Vec<u8>, peer: Peer, key: &[u8], mut op: Op, value: &[u8]) -> Result<Expect, Fault> {
+    match &mut op {
+        Op::Delete(delete) => delete.hold_off = 0,
+        Op::Store(store) => {
+            // A node granted the lease, and only it knew what has come since. An expired item stands for the dropped fill.
+            if store.transparent.take().is_some_and(|filler| !filler.kept_in_doubt) && store.mode == Mode::Set {
+                store.ttl = Ttl::PAST;
+            }
+            if store.mode == Mode::Fill && peer != (Peer::Adopted { sets_cas: true }) {
+                store.new_cas = 0;
+            }
+        }
+        _ => {}
+    }
+    match peer {
+        Peer::Classic { assumed_ttl, .. } => classic::write_request(out, key, &op, value, assumed_ttl),
+        _ => write_request(out, Peer::Memcached, key, &op, value),
+    }
+}
+
+/// A request that changes nothing.
+pub fn write_ping(out: &mut Vec<u8>, peer: Peer) -> Result<Expect, Fault> {
+    let op = if matches!(peer, Peer::Classic { .. }) { Op::Get(Get::default()) } else { Op::Inspect };
+    write_request(out, peer, b"cistern:health", &op, &[])
 }
 
 pub fn write_flush(out: &mut Vec<u8>, delay: Ttl) -> Expect {

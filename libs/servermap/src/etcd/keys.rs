@@ -7,6 +7,7 @@
 //! /cistern/v1/NAMESPACE/live/routers/INCARNATION         a presence, under the router's lease
 //! /cistern/v1/NAMESPACE/live/outages/POOL/SLOT           the outage's name
 //! /cistern/v1/NAMESPACE/live/debts/POOL/SLOT/INCARNATION empty
+//! /cistern/v1/NAMESPACE/live/invalidators/REGION/DATABASE an invalidator's record
 //! ```
 
 use crate::{Incarnation, SlotId};

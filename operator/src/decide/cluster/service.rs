@@ -71,7 +71,8 @@ pub(super) fn advance(
     }
     let source =
         status.warmup_due.as_ref().and(status.sibling.clone()).or_else(|| warmup::source_for(resources, cluster));
-    let leaves = cluster.spec.drained || has_outage(resources, cluster, observed);
+    let leaves = (cluster.spec.drained || has_outage(resources, cluster, observed))
+        && resources.adopting_pool_of(cluster).is_none();
     let sibling = status.sibling.clone();
     let usable = sibling
         .as_deref()
@@ -87,6 +88,7 @@ pub(super) fn advance(
         .flatten();
     let mut warm_up_from = |from: Option<String>| {
         let starts = from.is_some() && cluster.spec.auto_warmup && !warmup::any_for(resources, cluster, None);
+        let starts = starts && !warmup::is_warmed_by_adoption(resources, cluster);
         if starts {
             let stem: String = cluster.name_any().chars().take(31).collect();
             status.warmup_due = Some(format!("{stem}-{:x}", observed.now.as_second()));
@@ -180,6 +182,11 @@ pub(super) fn explain(
     let outage = has_outage(resources, cluster, observed);
     match status.service {
         None => ("RegionNotFound", format!("Region {} does not exist in this namespace.", cluster.spec.region)),
+        Some(Service::Serving) if (cluster.spec.drained || outage) && resources.adopting_pool_of(cluster).is_some() => (
+            "Adopting",
+            "The cluster stays in service while a pool has spec.adopt, since a sibling would not write to the old servers."
+                .into(),
+        ),
         Some(Service::Serving)
             if (cluster.spec.drained || outage) && healthiest_sibling(resources, cluster, observed).is_none() =>
         {

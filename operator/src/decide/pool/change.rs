@@ -182,6 +182,12 @@ impl Subject<'_, '_> {
         if let Some(slot) = with(Leaving).find(|slot| slot.state == SlotState::Fenced && change.prefixes.is_some()) {
             return Some(format!("slot {} is fenced, and its pod would be deleted", slot.number));
         }
+        if status.prefixes.is_none() && self.pool.spec.adopt.is_some() && status.adoption.is_none() {
+            return Some("its adoption has not begun".into());
+        }
+        if let Some(obstacle) = self.obstacle_to_moving_prefixes(status, change) {
+            return Some(obstacle);
+        }
         if let Some(pool) = &budget.moving {
             return Some(format!("the keys of pool {pool} are moving"));
         }

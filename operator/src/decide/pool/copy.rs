@@ -14,7 +14,7 @@ use crate::derive::map;
 use crate::model::{age, is_joining_lodger, slots_of};
 
 /// A copy whose counts have not moved for this long is given up.
-const STALLED: Duration = Duration::from_secs(30 * 60);
+pub(super) const STALLED: Duration = Duration::from_secs(30 * 60);
 const KEPT: &str = "ItemsKept";
 const LOSS_SHOWN: Duration = Duration::from_secs(60 * 60);
 
@@ -24,7 +24,7 @@ impl Subject<'_, '_> {
     }
 
     /// The evictions at the slots that the items go to: the new ones, or in a shrink those that stay.
-    fn evictions(&self, status: &PoolStatus) -> u64 {
+    pub(super) fn evictions(&self, status: &PoolStatus) -> u64 {
         let grows = status.slots.iter().any(|slot| slot.membership == Some(Joining));
         let owners = status.slots.iter().filter(|slot| slot.membership == grows.then_some(Joining));
         owners.map(|slot| self.probed(slot).evictions).sum()
@@ -102,7 +102,7 @@ impl Subject<'_, '_> {
     }
 }
 
-fn loss(CopyStatus { copied, given_up, unread, evicted, .. }: &CopyStatus, lodges: bool) -> Option<Why> {
+pub(super) fn loss(CopyStatus { copied, given_up, unread, evicted, .. }: &CopyStatus, lodges: bool) -> Option<Why> {
     match () {
         () if *unread > 0 => Some((
             "CopyIncomplete",
@@ -116,7 +116,9 @@ fn loss(CopyStatus { copied, given_up, unread, evicted, .. }: &CopyStatus, lodge
         )),
         () if *given_up > 0 => Some((
             "CopyIncomplete",
-            format!("A copy moved {copied} items and gave up {given_up}: a node failed, or time ran out."),
+            format!(
+                "A copy moved {copied} items and gave up {given_up}: a node failed, time ran out, or they did not fit."
+            ),
         )),
         // A full cache evicts for its clients all the time.
         () if *copied > 0 && *evicted > copied / 100 => Some((

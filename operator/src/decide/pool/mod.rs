@@ -1,5 +1,6 @@
 //! Pools: first the health and repair of every slot, and then the planned changes that the budget has room for.
 
+mod adoption;
 mod budget;
 mod change;
 mod claims;
@@ -41,7 +42,7 @@ pub(super) fn decide_all(round: &mut Round<'_>, stored: &Resources, resources: &
         let mut status = subject.pool.status.clone().unwrap_or_default();
         if subject.missing_reference().is_some() {
             // Its nodes would miss every invalidation from here on, so they are not kept for later.
-            (status.slots, status.prefixes, status.change) = (Vec::new(), None, None);
+            (status.slots, status.prefixes, status.change, status.adoption) = Default::default();
         }
         let mut budget = Budget::of(resources, subject.pool, subject.round.observed);
         status.slots.iter_mut().for_each(|slot| subject.tend(slot, &climate, &mut budget));
@@ -54,15 +55,17 @@ pub(super) fn decide_all(round: &mut Round<'_>, stored: &Resources, resources: &
         let mut subject = Subject::new(round, resources, index);
         let mut status = subject.pool.status.clone().unwrap_or_default();
         let budget = Budget::of(resources, subject.pool, subject.round.observed);
-        let mut waiting = None;
+        let (mut waiting, mut unadopted) = (None, None);
         if subject.missing_reference().is_none() {
+            unadopted = subject.advance_adoption(&mut status);
             let outlook = subject.review_upgrade(&mut status);
             waiting = subject.advance_change(&mut status, &budget).or(subject.upgrade(&mut status, &budget));
             if let (Some(obstacle), Some(outlook)) = (&mut waiting, outlook) {
                 *obstacle = format!("{}. {outlook}", obstacle.trim_end_matches('.'));
             }
         }
-        subject.report(&mut status, waiting, &climate);
+        let adoption = subject.report_adoption(&mut status, unadopted);
+        subject.report(&mut status, waiting, adoption, &climate);
         subject.report_hit_rates(&mut status);
         resources.pools[index].status = Some(status);
     }

@@ -3,6 +3,7 @@
 use cistern_crds::{Membership, Phase, PoolStatus, Slot, SlotState, labels};
 use kube::ResourceExt;
 
+use super::adoption::Standing;
 use super::diagnosis::{self, Climate, Trouble};
 use super::handover::Cause;
 use super::{Subject, change, claims, slot_count};
@@ -12,7 +13,13 @@ use crate::model::PodState;
 const SLOTS_NAMED: usize = 3;
 
 impl Subject<'_, '_> {
-    pub(super) fn report(&mut self, status: &mut PoolStatus, waiting: Option<String>, climate: &Climate) {
+    pub(super) fn report(
+        &mut self,
+        status: &mut PoolStatus,
+        waiting: Option<String>,
+        adoption: Standing,
+        climate: &Climate,
+    ) {
         let (observed, generation) = (self.round.observed, self.pool.metadata.generation);
         let up = status.slots.iter().filter(|slot| slot.state == SlotState::Up).count();
         status.observed_generation = generation;
@@ -25,18 +32,25 @@ impl Subject<'_, '_> {
         let lost =
             conflict.as_ref().filter(|conflict| conflict.lost).map(|conflict| ("Conflict", conflict.message.clone()));
         let blind = "Most nodes fail the operator's probes, but routers and kubelets reach them. Nothing is marked down or deleted.";
-        let degraded =
-            self.degradation(status).or(climate.blind.then(|| ("OperatorCannotReachNodes", blind.to_owned())));
+        let degraded = self
+            .degradation(status)
+            .or(climate.blind.then(|| ("OperatorCannotReachNodes", blind.to_owned())))
+            .or(adoption.degraded);
         let progressing = self.progress(status, waiting);
-        let unsettled = progressing.clone().filter(|_| !self.is_only_preparing(status));
+        let unsettled =
+            adoption.progressing.clone().or(progressing.clone().filter(|_| !self.is_only_preparing(status)));
+        let progressing = progressing.or(adoption.progressing);
         let obstacle = self.missing_reference().or(lost).or(self.refused_udp()).or(degraded.clone()).or(unsettled);
 
         let mut conditions = Conditions { list: &mut status.conditions, generation, now: observed.now };
         conditions.unless("Ready", obstacle, ("AllSlotsServing", format!("Every slot serves ({up} in all).")));
         conditions.when("Progressing", progressing, ("UpToDate", "The pool is as its spec says.".into()));
-        let told = degraded
-            .clone()
-            .filter(|(reason, _)| matches!(*reason, "OperatorCannotReachNodes" | "BadImage" | "NetworkBlocked"));
+        let told = degraded.clone().filter(|(reason, _)| {
+            matches!(
+                *reason,
+                "OperatorCannotReachNodes" | "BadImage" | "NetworkBlocked" | "OldServerDown" | "WrongHashing"
+            )
+        });
         if let (true, Some((reason, message))) =
             (conditions.when("Degraded", degraded, ("Healthy", "No slot is out of service.".into())), told)
         {

@@ -32,6 +32,11 @@ pub(super) fn any_for(resources: &Resources, cluster: &FrontendCluster, name: Op
         || resources.warmups.iter().any(|warmup| warmup.metadata.name.as_deref() == name)
 }
 
+/// Whether the cluster gets its items from old servers, or is about to.
+pub(super) fn is_warmed_by_adoption(resources: &Resources, cluster: &FrontendCluster) -> bool {
+    resources.adopting_pool_of(cluster).is_some() || resources.pools_of(cluster).any(|pool| pool.spec.adopt.is_some())
+}
+
 /// The sibling that the cluster should be warming from now.
 pub(super) fn source_for(resources: &Resources, cluster: &FrontendCluster) -> Option<String> {
     in_charge(resources, &cluster.name_any())?.status.as_ref()?.from.clone()
@@ -109,6 +114,12 @@ fn choose_source(resources: &Resources, warmup: &Warmup, observed: &Observed) ->
     let Some(cluster) = resources.cluster(name) else {
         return refuse("ClusterNotFound", format!("FrontendCluster {name} does not exist in this namespace."));
     };
+    if is_warmed_by_adoption(resources, cluster) {
+        return refuse(
+            "ClusterIsAdopting",
+            format!("A pool of {name} has spec.adopt, and is warmed by the old servers."),
+        );
+    }
     if let Some(other) = in_charge(resources, name).filter(|other| other.metadata.name != warmup.metadata.name) {
         return refuse("AnotherWarmup", format!("Warmup {} is warming {name}.", other.name_any()));
     }

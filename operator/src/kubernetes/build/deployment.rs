@@ -29,7 +29,7 @@ impl Builder<'_> {
             let security = resources.region(&cluster.spec.region).map(|region| region.spec.security.clone());
             Child {
                 paused: cluster.spec.paused || security.is_none(),
-                object: self.routers(cluster, &security.unwrap_or_default()),
+                object: self.routers(cluster, &security.unwrap_or_default(), resources),
             }
         });
         let regions = resources.regions.iter().filter(|region| region.metadata.deletion_timestamp.is_none());
@@ -54,7 +54,7 @@ impl Builder<'_> {
         wanted
     }
 
-    fn routers(&self, cluster: &FrontendCluster, security: &Security) -> Deployment {
+    fn routers(&self, cluster: &FrontendCluster, security: &Security, resources: &Resources) -> Deployment {
         let (routers, selector) = (&cluster.spec.routers, router_selector(&cluster.name_any()));
         let mut arguments = vec![
             format!("--listen=:{MEMCACHE_PORT}"),
@@ -99,6 +99,8 @@ impl Builder<'_> {
                 &[("node-cert", "tls.crt"), ("node-key", "tls.key"), ("node-ca", "ca.crt")],
             );
         }
+        // A delete also goes to the old servers of the region's other clusters.
+        workload.mount_whole("adopt-secrets", resources.adoption_secrets(&cluster.spec.region));
         let strategy = json!({ "type": "RollingUpdate", "rollingUpdate": { "maxUnavailable": 0, "maxSurge": "25%" } });
         self.deployment(
             cluster,

@@ -1,5 +1,7 @@
 //! What every pod has in common: one container, the `restricted` security level, and the user's settings.
 
+use std::collections::BTreeSet;
+
 use cistern_crds::{PodOptions, labels};
 use k8s_openapi::api::core::v1::{PodSpec, PodTemplateSpec, WeightedPodAffinityTerm};
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
@@ -55,6 +57,21 @@ impl Workload<'_> {
             .push((volume, json!({ "secret": { "secretName": secret, "items": items, "defaultMode": 0o440 } })));
         self.arguments.extend(flags.iter().map(|(flag, key)| format!("--{flag}=/run/{volume}/{key}")));
     }
+
+    /// Mounts each Secret's certificates in a folder of its name, and gives the whole to the flag that is named as the
+    /// volume is. A Secret or a key that is missing does not keep the pod from starting.
+    pub fn mount_whole(&mut self, volume: &'static str, secrets: BTreeSet<&String>) {
+        let source = |secret: &&String| {
+            let items =
+                ["ca.crt", "tls.crt", "tls.key"].map(|key| json!({ "key": key, "path": format!("{secret}/{key}") }));
+            json!({ "secret": { "name": secret, "items": items, "optional": true } })
+        };
+        if !secrets.is_empty() {
+            let sources = Vec::from_iter(secrets.iter().map(source));
+            self.volumes.push((volume, json!({ "projected": { "sources": sources, "defaultMode": 0o440 } })));
+            self.arguments.push(format!("--{volume}=/run/{volume}"));
+        }
+    }
 }
 
 impl Builder<'_> {
@@ -90,8 +107,10 @@ impl Builder<'_> {
             let mut volume = source.clone();
             volume["name"] = json!(name);
             // Without a known group, a Secret's files must be readable by whichever user the pod gets.
-            if user.is_none() && volume["secret"].is_object() {
-                volume["secret"]["defaultMode"] = json!(0o444);
+            for kind in ["secret", "projected"] {
+                if user.is_none() && volume.get(kind).is_some_and(Value::is_object) {
+                    volume[kind]["defaultMode"] = json!(0o444);
+                }
             }
             volume
         });

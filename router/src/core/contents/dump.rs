@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use cistern_protocol::link::{self, Peer};
 use cistern_protocol::{Fields, Get, Op, Status, View, is_word};
+use cistern_servermap as map;
 use cistern_servermap::hash::routing_hash;
 use cistern_servermap::timing::{READ_GRACE, TICK};
 use futures::future::join_all;
@@ -179,6 +180,11 @@ impl<'a> Dump<'a> {
     async fn open(&self, slot: &Rc<Slot>) -> io::Result<Option<Source<'a>>> {
         let (host, board) = (&*self.engine.host, &self.engine.board);
         let (link, patience) = (slot.serving().ok_or_else(out_of_service)?, host.now() + board.settings.deadline / 2);
+        let is_copied = |pool: &map::Pool| pool.adoption.as_ref().is_some_and(|it| it.prefill.is_some());
+        if slot.id.is_adopted() && self.engine.routes().map.pools.iter().any(is_copied) {
+            // A second list would stall one of its workers for as long as the first one's reader takes.
+            return Err(io::Error::new(io::ErrorKind::ResourceBusy, "the bulk copy is listing the old servers"));
+        }
         let mut listing = Listing::connect(host, &link.target).await?;
         let (mut classes, mut crawler) = (self.order.classes, None);
         if listing.items.is_none() && self.order.form == Form::Items {

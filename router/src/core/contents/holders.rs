@@ -46,15 +46,17 @@ impl Holders {
             layouts = moving(in_use(&routes.clusters[sibling].table), layouts, phase);
         }
         let holdings = |layout: &Prefixes| {
-            let holding = |(prefix, pool): &(Box<[u8]>, Rc<Pool>)| Holding {
-                prefix: prefix.clone(),
+            let holding = |prefix: &[u8], pool: &Pool| Holding {
+                prefix: prefix.into(),
                 primaries: pool
                     .shares
                     .iter()
                     .map(|copies| Share { pool, copies, borrowed: false }.primary().clone())
                     .collect(),
             };
-            layout.iter().map(holding).collect()
+            let pools =
+                layout.iter().flat_map(|(prefix, pool)| with_fleet(pool).into_iter().map(move |it| (prefix, it)));
+            pools.map(|(prefix, pool)| holding(prefix, pool)).collect()
         };
         Self { layouts: layouts.into_iter().map(holdings).collect() }
     }
@@ -73,7 +75,14 @@ fn in_use(table: &Table) -> Vec<&Prefixes> {
     }
 }
 
-fn moving<'a>(source: Vec<&'a Prefixes>, destination: Vec<&'a Prefixes>, phase: Phase) -> Vec<&'a Prefixes> {
+/// The pool, the old servers that it is adopting, or both.
+fn with_fleet(pool: &Pool) -> Vec<&Pool> {
+    let Some(adoption) = &pool.adoption else { return vec![pool] };
+    let [source, destination] = adoption.direct(vec![pool], vec![&adoption.fleet]);
+    moving(source, destination, adoption.phase)
+}
+
+fn moving<'a, T>(source: Vec<&'a T>, destination: Vec<&'a T>, phase: Phase) -> Vec<&'a T> {
     match phase {
         Phase::Source | Phase::Announced => source,
         Phase::Copying => [source, destination].concat(),

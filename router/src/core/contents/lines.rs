@@ -2,13 +2,18 @@
 
 use std::io;
 use std::ops::Range;
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::inquiry::{SILENCE, silent};
 use crate::host::{Host, Stream, give_way};
 
 const MAX_LINE: usize = 2048;
+pub const SILENCE: Duration = Duration::from_secs(5);
+
+pub fn silent() -> io::Error {
+    io::ErrorKind::TimedOut.into()
+}
 
 pub struct Lines {
     stream: Box<dyn Stream>,

@@ -4,6 +4,7 @@ use std::io;
 
 use super::inquiry;
 use super::lines::Lines;
+use super::stats::Stats;
 use crate::host::Host;
 use crate::link::Target;
 
@@ -48,19 +49,49 @@ pub struct Listing {
     /// How many items the node had at the start. Only a stock memcached does not say.
     pub items: Option<u64>,
     lines: Lines,
+    /// The request was for the hash table, which memcached could not walk in its first releases of 1.6.
+    may_fall_back: bool,
+    /// An old server said so when it was counted.
+    is_crawling: bool,
 }
 
 impl Listing {
     /// Lists every key.
     pub async fn open(host: &(dyn Host + 'static), target: &Target) -> io::Result<Self> {
-        let mut listing = Self::connect(host, target).await?;
-        listing.request("all").await?;
+        let mut listing = Self::count(host, target).await?;
+        if listing.is_crawling {
+            // A second request would stall one of its workers, and that one's clients, until the first list is read.
+            return Err(io::Error::new(io::ErrorKind::ResourceBusy, "its crawler is in use"));
+        }
+        listing.begin(target).await?;
         Ok(listing)
+    }
+
+    /// Connects and counts the items, without asking for them.
+    pub async fn count(host: &(dyn Host + 'static), target: &Target) -> io::Result<Self> {
+        let mut listing = Self::connect(host, target).await?;
+        if target.old_server.is_some() {
+            let stats = Stats::read(host, &mut listing.lines, "stats").await?;
+            listing.items = stats.number("curr_items");
+            listing.is_crawling = stats.number("lru_crawler_running") == Some(1);
+        }
+        Ok(listing)
+    }
+
+    /// For `all`, memcached walks its LRU lists, and misses the items that move between them meanwhile.
+    async fn begin(&mut self, target: &Target) -> io::Result<()> {
+        self.may_fall_back = target.old_server.is_some();
+        self.request(if self.may_fall_back { "hash" } else { "all" }).await
     }
 
     pub(super) async fn connect(host: &(dyn Host + 'static), target: &Target) -> io::Result<Self> {
         let (stream, probe) = inquiry::connect(host, target).await?;
-        Ok(Self { items: probe.map(|probe| probe.items), lines: Lines::new(stream, READ_SIZE) })
+        Ok(Self {
+            items: probe.map(|probe| probe.items),
+            lines: Lines::new(stream, READ_SIZE),
+            may_fall_back: false,
+            is_crawling: false,
+        })
     }
 
     /// Asks for the keys of these slab classes. After a refusal it may be called again.
@@ -74,13 +105,18 @@ impl Listing {
     }
 
     /// `None` at the end of the list. A stock memcached may refuse the request, as `ResourceBusy` while it crawls for
-    /// some other reason, or as `InvalidInput` if it has no such class.
+    /// some other reason, as `InvalidInput` if it has no such class, or as `Unsupported` if it lists no keys at all.
     pub async fn next(&mut self, host: &(dyn Host + 'static)) -> io::Result<Option<Entry>> {
-        let line = self.lines.next(host).await?;
+        let mut line = self.lines.next(host).await?;
+        if std::mem::take(&mut self.may_fall_back) && line.starts_with(b"BADCLASS") {
+            self.request("all").await?;
+            line = self.lines.next(host).await?;
+        }
         let refusal = || {
             let kind = match line.split(|byte| *byte == b' ').next() {
                 Some(b"BUSY") => io::ErrorKind::ResourceBusy,
                 Some(b"BADCLASS") => io::ErrorKind::InvalidInput,
+                Some(b"ERROR" | b"CLIENT_ERROR") => io::ErrorKind::Unsupported,
                 _ => io::ErrorKind::Other,
             };
             io::Error::new(kind, format!("the node answered {:?}", String::from_utf8_lossy(line)))

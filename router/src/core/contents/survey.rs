@@ -17,8 +17,8 @@ use tracing::debug;
 
 use super::figures::{Figures, Group};
 use super::holders::Holders;
-use super::inquiry::{self, SILENCE, silent};
-use super::lines::Lines;
+use super::inquiry;
+use super::lines::{Lines, SILENCE, silent};
 use crate::core::engine::Engine;
 use crate::core::state::Board;
 use crate::host::{Host, Moment};
@@ -106,7 +106,7 @@ impl State {
         let slots = Holders::of(&engine.routes(), cluster).slots();
         let mut findings = Findings { figures: Figures::new(group), nodes: slots.len(), unanswered: slots.len() };
         let mut answers = FuturesUnordered::new();
-        for link in slots.into_iter().filter_map(|slot| slot.serving()) {
+        for link in slots.into_iter().filter_map(|slot| slot.serving()).filter(|link| !link.leads_to_proxy()) {
             let key = (link.target.address.clone(), link.target.identity);
             let contact = self.contacts.entry(key).or_insert_with(|| Contact::open(engine, link.target.clone()));
             let (reply, answer) = oneshot::channel();

@@ -115,6 +115,10 @@ impl<'a> Digest<'a> {
             (world.origin, world.following, world.news) = (self.origin.unwrap_or(0), true, self.told as u64);
             (world.lapses, world.cut_off, world.errands) = (self.lapses, cut_off, errands.collect());
             world.doubts = mirror.doubts.iter().filter(|slot| falls_to_me(slot, None)).cloned().collect();
+            world.count_connections(
+                live.routers.iter().filter(|(id, _)| **id != me).map(|(_, it)| &it.fleet_connections),
+            );
+            world.orphans = live.orphans().filter(|_| all_back).collect();
             let sharers = || cluster().filter(|(_, router)| router.shares_jobs);
             let all_cut_off = sharers().all(|(_, router)| router.cut_off);
             world.copiers = sharers().filter(|(_, it)| !it.cut_off || all_cut_off).map(|(id, _)| *id).collect();
@@ -196,6 +200,10 @@ impl<'a> Digest<'a> {
             errands: errands.cloned().collect(),
             ran: reports.ran.clone(),
             vouches: reports.vouches.iter().filter(|slot| world.doubts.contains(slot)).cloned().collect(),
+            adopts: true,
+            fleet_connections: board.fleet_connections.by_address(),
+            sightings: reports.sightings.clone(),
+            emptied: reports.emptied.intersection(&world.orphans).cloned().collect(),
             cluster,
         }
     }

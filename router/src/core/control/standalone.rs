@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cistern_servermap::{Incarnation, Live, Outage, Presence, ServerMap, SlotId};
+use cistern_servermap::{Dials, Incarnation, Live, Outage, Presence, ServerMap, SlotId};
 use futures::future::select;
 use tokio::sync::watch;
 
@@ -21,6 +21,8 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 struct Debts {
     routers: usize,
     outages: BTreeMap<SlotId, Owing>,
+    /// Each router's connections to old servers, by address.
+    connections: BTreeMap<Incarnation, BTreeMap<String, Dials>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -90,7 +92,9 @@ impl Standalone {
             let (owed, applied) = (board.ledger.slots(), board.slowest(|lane| &lane.generation));
             let has_seen = |name| shown.get(&name).is_some_and(|first| applied >= *first);
             self.debts.send_if_modified(|debts| debts.note(board.incarnation, owed, has_seen));
-            let Debts { routers, outages } = shared.borrow_and_update().clone();
+            let own = board.fleet_connections.by_address();
+            self.debts.send_if_modified(|debts| debts.connections.insert(board.incarnation, own.clone()) != Some(own));
+            let Debts { routers, outages, connections } = shared.borrow_and_update().clone();
             let generation = board.update(|world| {
                 let first = |name| (name, shown.get(&name).copied().unwrap_or(world.generation + 1));
                 shown = outages.values().map(|outage| first(outage.name)).collect();
@@ -98,6 +102,9 @@ impl Standalone {
                 world.outages = outages.iter().map(|(slot, outage)| (slot.clone(), view(outage))).collect();
                 world.map = Some(maps.borrow_and_update().clone());
                 world.floor = board.slowest(|lane| &lane.epoch);
+                world.count_connections(
+                    connections.iter().filter(|(id, _)| **id != board.incarnation).map(|(_, it)| it),
+                );
                 world.copiers = vec![board.incarnation];
             });
             let is_recorded = |slot: &_| outages.get(slot).is_some_and(|it| it.debtors.contains(&board.incarnation));
@@ -119,6 +126,8 @@ impl Standalone {
             prefilled: reports.finished_jobs(&Default::default()),
             progress: reports.progress_by_job(),
             reads: Some(board.reads()),
+            adopts: true,
+            sightings: reports.sightings.clone(),
             ..Presence::default()
         };
         let live = Live {

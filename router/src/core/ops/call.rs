@@ -60,7 +60,7 @@ impl<'a> Call<'a> {
     }
 
     /// Sends an op that leaves no debt if it is lost, if the slot is serving.
-    pub(super) async fn ask(&self, slot: &Rc<Slot>, op: &Op, value: &[u8]) -> Option<Reply> {
+    pub async fn ask(&self, slot: &Rc<Slot>, op: &Op, value: &[u8]) -> Option<Reply> {
         let reply = match slot.serving() {
             Some(link) => self.exchange(&link, false).run(op, value).await.ok(),
             None => None,

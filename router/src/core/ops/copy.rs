@@ -11,7 +11,7 @@ use cistern_servermap::timing::READ_GRACE;
 
 use super::Call;
 use super::kinds::is_simple;
-use crate::core::route::{Hop, Path, Share, Slot};
+use crate::core::route::{Hop, MOST_SHARES, Path, Share, Slot};
 use crate::link::Reply;
 use crate::testing::{self, Flaw};
 
@@ -69,13 +69,26 @@ impl<'a> Call<'a> {
             self.engine().pass_gate(&self.routes.gate, self.effort.deadline).await;
         }
         let primary = share.primary();
-        let mut places = ArrayVec::<_, 5>::new();
+        let mut places = ArrayVec::<_, { MOST_SHARES + 1 }>::new();
         places.extend(near.filter(|near| !Rc::ptr_eq(near, primary)).map(|slot| Hop { slot, borrowed: false }));
         places.push(Hop { slot: primary, borrowed: false });
         let own = places.len();
         places.extend(path.sources(primary));
         let (destinations, sources) = places.split_at(own.min(places.len() - 1));
-        if destinations.is_empty() { None } else { Box::pin(self.copy(destinations, sources, asked)).await }
+        if destinations.is_empty() || (primary.id.is_adopted() && !Box::pin(self.is_in_any(sources)).await) {
+            return None;
+        }
+        Box::pin(self.copy(destinations, sources, asked)).await
+    }
+
+    /// A lease on an old server is an empty item, which would make an `add` fail. So none is taken for an absent key.
+    async fn is_in_any(&self, sources: &[Hop<'a>]) -> bool {
+        for source in sources {
+            if self.ask(source.slot, &item(View::Plain, true, false), &[]).await.is_some_and(|it| it.outcome.is_hit()) {
+                return true;
+            }
+        }
+        false
     }
 
     /// Brings a miss to the key's new owner, as an item is brought: take a token at the destination, and then ask the
@@ -149,7 +162,7 @@ impl<'a> Call<'a> {
         }
         for (slot, lease) in leases.into_iter().rev() {
             let Some(item) = &found else {
-                if lease.won {
+                if lease.won || slot.id.is_adopted() {
                     self.at_destination(slot, &release(&lease), &[]).await;
                 }
                 continue;

@@ -1,5 +1,5 @@
 //! One op's exchange with one node. That is a single request, unless the op is under transparent leases and the node
-//! cannot keep those by itself.
+//! cannot keep those by itself, or an old server has no command for it.
 
 use std::rc::Rc;
 
@@ -25,6 +25,9 @@ pub(super) struct Exchange<'a> {
 /// Whether an op is likely to be more than one request to this node.
 #[inline]
 pub fn takes_steps(routes: &Routes, link: &Link, op: &Op) -> bool {
+    if link.target.old_server.is_some() {
+        return matches!(op, Op::Count(count) if count.timing.vivify.is_some());
+    }
     routes.has_leases
         && link.peer() != Some(Peer::Cistern)
         && match op {
@@ -95,6 +98,7 @@ impl Exchange<'_> {
             (Peer::Memcached, Op::Store(store)) => {
                 self.send(&Op::Store(Store { transparent: None, ..*store }), value).await
             }
+            (Peer::Classic { .. }, Op::Count(count)) => self.count_or_create(count).await,
             (Peer::EarlierCistern, Op::Store(store @ Store { transparent: Some(filler), .. })) => {
                 self.fill_at_earlier(Store { transparent: None, ..*store }, filler, value).await
             }

@@ -126,6 +126,9 @@ async fn flush_slot(effort: &Effort<'_>, routes: &Routes, slot: &Rc<Slot>, delay
             _ => return Ok(()),
         }
     }
+    if slot.link().is_some_and(|link| link.leads_to_proxy()) {
+        return Err(Fault::FlushDisabled);
+    }
     let now = engine.host.unix_time();
     let ticket =
         recovery::owe(engine, slot, |spool| spool.add_flush((delay != Ttl::NEVER).then(|| delay.deadline(now)), now));

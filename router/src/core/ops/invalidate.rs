@@ -17,12 +17,7 @@ const RELAY_BACKLOG: usize = 128 << 10;
 impl<'a> Call<'a> {
     /// `more_follow` says that the last slot is not the end of the chain. After a failure it still goes on, so as to
     /// leave as little behind as it can.
-    pub(super) async fn invalidate_all(
-        &self,
-        slots: &[&'a Rc<Slot>],
-        owed: Owed,
-        more_follow: bool,
-    ) -> Result<(), Fault> {
+    pub async fn invalidate_all(&self, slots: &[&'a Rc<Slot>], owed: Owed, more_follow: bool) -> Result<(), Fault> {
         let mut result = Ok(());
         for (place, slot) in slots.iter().enumerate() {
             let direct = self.invalidate(slot, owed, more_follow || place + 1 < slots.len()).await;

@@ -10,6 +10,7 @@ mod flush;
 mod gutter;
 mod invalidate;
 mod kinds;
+mod old_server;
 mod origin;
 mod siblings;
 mod stock;

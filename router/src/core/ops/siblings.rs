@@ -94,7 +94,7 @@ impl Origin<'_> {
 /// A cluster's chain for the key, without the slots that are `done`.
 fn rest<'a>(routes: &'a Routes, cluster: usize, key: &[u8], done: &[Rc<Slot>]) -> Vec<&'a Rc<Slot>> {
     let chain = routes.path(cluster, key, routing_hash(key)).chain();
-    chain.into_iter().filter(|slot| !done.iter().any(|done| Rc::ptr_eq(done, slot))).collect()
+    chain.into_iter().filter(|slot| !done.iter().any(|done| done.is_same_place(slot))).collect()
 }
 
 async fn deliver(engine: &Rc<Engine>, home: &str, key: &[u8], done: &[Rc<Slot>], owed: Owed) {

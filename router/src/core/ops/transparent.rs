@@ -82,6 +82,13 @@ impl Origin<'_> {
         Some((place, pool.and_then(|pool| pool.leases)))
     }
 
+    fn is_forwarded(&self, routes: &Routes, key: &[u8]) -> bool {
+        let Ok((Audience::One(cluster), key)) = routes.address(routes.cluster_named(self.cluster), key) else {
+            return false;
+        };
+        routes.path(cluster, key, routing_hash(key)).serving.is_some_and(|share| share.pool.placement.is_some())
+    }
+
     /// The last look must still have time for its answer.
     fn wait(&self, terms: LeaseTerms) -> Duration {
         terms.wait.min((self.engine.deadline(self.began) - self.began) * 7 / 8)
@@ -120,6 +127,13 @@ impl Origin<'_> {
                     kept_in_doubt: self.began - miss.at > DOUBT,
                     overtaken: false,
                 });
+            }
+            // The miss was at a node, and the pool has gone back to its old servers since.
+            (Op::Store(store @ Store { mode: Mode::Set, compare: None, .. }), None)
+                if self.is_forwarded(routes, key) =>
+            {
+                let filler = |miss: Miss| Filler { kept_in_doubt: self.began - miss.at > DOUBT, ..Filler::default() };
+                store.transparent = misses.take(&place, self.began).map(filler);
             }
             _ => drop(misses.take(&place, self.began)),
         }

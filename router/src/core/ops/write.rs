@@ -7,6 +7,7 @@ use cistern_servermap::Strategy;
 use futures::future::join_all;
 
 use super::kinds::{as_if_evicted, is_conditional, is_repeatable};
+use super::old_server::meets_leases;
 use super::{Call, backup};
 use crate::core::recovery;
 use crate::core::route::{Owed, Path, Share, Slot};
@@ -65,7 +66,13 @@ impl<'a> Call<'a> {
                 break (Box::pin(self.write_gutter(primary, op, value, place + 1 < chain.len())).await, primary, place);
             };
             let once = !is_repeatable(op) && (is_conditional(op) || !testing::has(Flaw::RetryUnanswered));
-            match self.exchange(&link, once).run(op, value).await {
+            let exchange = self.exchange(&link, once);
+            let answer = if self.routes.copies_back && meets_leases(&link, op) {
+                Box::pin(exchange.run_past_leases(op, value)).await
+            } else {
+                exchange.run(op, value).await
+            };
+            match answer {
                 Ok(reply) => break (Ok(reply), primary, place),
                 Err(Loss::Late) => return Err(Fault::Late),
                 Err(loss) if primary.retired.get() || (loss == Loss::Unanswered && once) => {

@@ -159,6 +159,8 @@ impl Recovery<'_> {
         let (engine, slot, now) = (self.engine, self.slot, self.engine.host.now());
         let instalment = slot.spool.borrow_mut().instalment(ERRAND_KEYS, &*engine.host);
         let fence = Some((slot.owner.id, slot.owner.opened.get())).filter(|(_, opened)| *opened > 0);
+        // An old server cannot close another's connection. Its owner undoes what arrives late on it.
+        let fence = fence.filter(|_| !slot.id.is_adopted());
         let errand = Errand {
             id: fastrand::u64(..),
             slot: slot.id.clone(),

@@ -11,13 +11,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cistern_hashings::Placement;
 use cistern_protocol::{DEFAULT_ITEM_LIMIT, item_fits};
 use cistern_servermap::hash::routing_hash;
 use cistern_servermap::{self as map, Phase, Scope, ServerMap, Side, SlotId, Strategy};
 
 use crate::host::Moment;
 pub use address::Audience;
-pub use path::{Client, Hop, Path, Share};
+pub use path::{Client, Hop, MOST_SHARES, Path, Share};
 pub use slot::{Slot, Trouble};
 pub use spool::{Instalment, Owed, Spool};
 
@@ -30,9 +31,13 @@ pub struct Routes {
     /// In the map's order.
     pub clusters: Vec<Cluster>,
     gutters: HashMap<Scope, Gutter>,
+    /// By name.
+    pub fleets: HashMap<String, Rc<Pool>>,
     pub item_limit: usize,
     /// Some pool has transparent leases.
     pub has_leases: bool,
+    /// Some pool is giving its items back to old servers.
+    pub copies_back: bool,
     /// Differs from an earlier map's if a rank has changed since, or the other routers have gone on without this one.
     pub era: u64,
     pub gate: Rc<Gate>,
@@ -85,6 +90,29 @@ pub struct Pool {
     /// Its slots are in more than one zone.
     pub spans_zones: bool,
     item_limit: usize,
+    pub adoption: Option<Adoption>,
+    /// Set if it is a fleet of old servers: how their own clients choose among them.
+    pub placement: Option<Placement>,
+}
+
+/// A pool's keys on their way to it from a fleet of old servers, or back.
+pub struct Adoption {
+    pub fleet: Rc<Pool>,
+    pub phase: Phase,
+    pub returning: bool,
+}
+
+impl PartialEq for Adoption {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.fleet, &other.fleet) && (self.phase, self.returning) == (other.phase, other.returning)
+    }
+}
+
+impl Adoption {
+    /// What belongs to the pool and what belongs to the fleet, as the source and the destination.
+    pub fn direct<T>(&self, own: T, old: T) -> [T; 2] {
+        if self.returning { [own, old] } else { [old, own] }
+    }
 }
 
 /// A pool's settings for transparent leases.
@@ -96,12 +124,21 @@ pub struct LeaseTerms {
 
 impl Routes {
     pub fn new(map: Arc<ServerMap>, slots: &BTreeMap<SlotId, Rc<Slot>>) -> Self {
+        let fleets = map.pools.iter().filter(|pool| pool.fleet.is_some());
+        let fleets = HashMap::<_, _>::from_iter(
+            fleets.map(|fleet| (fleet.name.clone(), Rc::new(Pool::new(&map, fleet, Side::Before, slots)))),
+        );
         let mut built = HashMap::new();
         let mut pool = |pool: &map::Pool, side| -> Rc<Pool> {
             let changes = side == Side::After && pool.change.is_some();
+            let adoption = pool.adoption.as_ref().map(|map::Adoption { fleet, phase, returning, .. }| Adoption {
+                fleet: fleets[fleet].clone(),
+                phase: *phase,
+                returning: *returning,
+            });
             built
                 .entry((pool.name.clone(), changes))
-                .or_insert_with(|| Rc::new(Pool::new(&map, pool, side, slots)))
+                .or_insert_with(|| Rc::new(Pool { adoption, ..Pool::new(&map, pool, side, slots) }))
                 .clone()
         };
         let phase_of = |pool: &map::Pool| pool.change.as_ref().map(|change| change.phase);
@@ -126,7 +163,7 @@ impl Routes {
             let used = [cluster].into_iter().chain(handover.map(|(sibling, _)| &map.clusters[sibling]));
             let entries = used.flat_map(|cluster| map.pools_of(cluster)).flat_map(|pool| pool.slots());
             let mut witnesses: Vec<_> =
-                entries.filter(|(_, entry)| entry.up).map(|(id, _)| slots[&id].clone()).collect();
+                entries.filter(|(id, entry)| entry.up && !id.is_adopted()).map(|(id, _)| slots[&id].clone()).collect();
             witnesses.sort_by_cached_key(|slot| routing_hash(slot.id.to_string().as_bytes()));
             witnesses.dedup_by_key(|slot| Rc::as_ptr(slot));
             witnesses.truncate(WITNESSES);
@@ -143,7 +180,8 @@ impl Routes {
         }
         let item_limit = map.pools.iter().map(|pool| pool.item_limit as usize).max().unwrap_or(DEFAULT_ITEM_LIMIT);
         let has_leases = map.pools.iter().any(|pool| pool.lease_wait_ms.is_some());
-        Self { map, clusters, gutters, item_limit, has_leases, ..Self::default() }
+        let copies_back = map.pools.iter().any(|pool| pool.adoption.as_ref().is_some_and(|it| it.returning));
+        Self { map, clusters, gutters, fleets, item_limit, has_leases, copies_back, ..Self::default() }
     }
 
     pub fn cluster_named(&self, name: &str) -> Option<usize> {
@@ -197,6 +235,8 @@ impl Pool {
                 last_set_wins: pool.last_set_wins,
             }),
             literal_keys: pool.literal_keys,
+            adoption: None,
+            placement: pool.fleet.as_ref().map(|fleet| fleet.placement().expect("a map's hashings have been checked")),
         }
     }
 }
@@ -204,8 +244,15 @@ impl Pool {
 impl Table {
     /// Every slot, in groups such that items are only ever copied from an earlier group to a later one.
     pub fn stages(&self) -> Vec<Vec<&Rc<Slot>>> {
-        let mut stages = Vec::new();
-        for prefixes in [&self.before].into_iter().chain(self.after.as_ref().map(|(_, after)| after)) {
+        let sides = || [&self.before].into_iter().chain(self.after.as_ref().map(|(_, after)| after));
+        let old_servers = |returning| {
+            let adoptions = sides().flatten().filter_map(|(_, pool)| pool.adoption.as_ref());
+            let fleets = adoptions.filter(|it| it.returning == returning).map(|it| &it.fleet);
+            let slots = fleets.flat_map(|fleet| fleet.shares.iter().flatten()).map(|slot| (&slot.id, slot));
+            Vec::from_iter(BTreeMap::from_iter(slots).into_values())
+        };
+        let mut stages = vec![old_servers(false)];
+        for prefixes in sides() {
             let mut pools: Vec<_> = prefixes.iter().map(|(_, pool)| pool).collect();
             pools.sort_by_key(|pool| pool.shares.first().map(|share| &share[0].id));
             pools.dedup_by_key(|pool| Rc::as_ptr(pool));
@@ -213,6 +260,7 @@ impl Table {
                 stages.push(pools.iter().flat_map(|pool| &pool.shares).filter_map(|share| share.get(place)).collect());
             }
         }
+        stages.push(old_servers(true));
         stages
     }
 }

@@ -1,8 +1,9 @@
 //! Everywhere that one key may be, and what each place is for.
 //!
-//! A key's slots form a chain: a sibling cluster's before this one's, an old layout's before the new one's, and copies
-//! by rank. Items are only ever copied down the chain, under a lease at the destination, and writes invalidate it from
-//! the top. So a copy that read an old value has had its lease voided by the time the write is acknowledged.
+//! A key's slots form a chain: a sibling cluster's before this one's, an old server that is being adopted before the
+//! pool's nodes, an old layout's before the new one's, and copies by rank. Items are only ever copied down the chain,
+//! under a lease at the destination, and writes invalidate it from the top. So a copy that read an old value has had
+//! its lease voided by the time the write is acknowledged.
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -11,7 +12,10 @@ use arrayvec::ArrayVec;
 use cistern_servermap::hash::{jump, literal_hash, routing_hash};
 use cistern_servermap::{Incarnation, MAX_COPIES, Phase, Strategy};
 
-use super::{Pool, Prefixes, Routes, Slot, Table};
+use super::{Adoption, Pool, Prefixes, Routes, Slot, Table};
+
+/// A key's most shares: in each of two clusters and on each side of a change, an old server and a pool's copies.
+pub const MOST_SHARES: usize = 8;
 
 /// Who is asking, which decides the copy that it reads.
 #[derive(Clone, Copy, Default)]
@@ -50,11 +54,11 @@ pub struct Hop<'a> {
 
 #[derive(Default)]
 pub struct Path<'a> {
-    chain: ArrayVec<Share<'a>, 4>,
+    chain: ArrayVec<Share<'a>, MOST_SHARES>,
     /// The share that serves.
     pub serving: Option<Share<'a>>,
     /// The shares that its misses are copied from, nearest first.
-    sources: ArrayVec<Share<'a>, 3>,
+    sources: ArrayVec<Share<'a>, { MOST_SHARES - 1 }>,
 }
 
 impl Routes {
@@ -76,6 +80,9 @@ impl Routes {
         match share(&cluster.table.before, key, hash)
             .filter(|_| cluster.handover.is_none() && cluster.table.after.is_none())
         {
+            Some(Share { pool: Pool { adoption: Some(adoption), .. }, .. }) => {
+                (adoption.phase == Phase::Source).then(|| (&*adoption.fleet, &adoption.share(key).copies[0]))
+            }
             Some(Share { pool, copies: [slot], .. }) => Some((pool, slot)),
             _ => None,
         }
@@ -86,11 +93,23 @@ impl Table {
     pub fn path(&self, key: &[u8], hash: u64) -> Path<'_> {
         let on = |prefixes| {
             let serving = share(prefixes, key, hash);
-            Path { chain: serving.into_iter().collect(), serving, sources: ArrayVec::new() }
+            (Path::of(serving), serving.and_then(|share| share.pool.adoption.as_ref()))
         };
-        let before = on(&self.before);
-        let Some((phase, after)) = &self.after else { return before };
-        Path::moving(before, on(after), *phase)
+        let (before, adoption) = on(&self.before);
+        let Some((phase, after)) = &self.after else { return before.adopting(adoption, key) };
+        match on(after) {
+            // An old server is then at one end of the chain, and never between the two layouts.
+            (after, same) if same == adoption => Path::moving(before, after, *phase).adopting(adoption, key),
+            (after, other) => Path::moving(before.adopting(adoption, key), after.adopting(other, key), *phase),
+        }
+    }
+}
+
+impl Adoption {
+    /// The old server that its own clients choose for the key.
+    fn share(&self, key: &[u8]) -> Share<'_> {
+        let server = self.fleet.placement.as_ref().map_or(0, |placement| placement.server_of(key));
+        Share { pool: &self.fleet, copies: &self.fleet.shares[server], borrowed: false }
     }
 }
 
@@ -109,6 +128,12 @@ impl<'a> Share<'a> {
 
     fn same_slots(&self, other: &Self) -> bool {
         self.copies.iter().map(Rc::as_ptr).eq(other.copies.iter().map(Rc::as_ptr))
+    }
+
+    /// An old server is filled only by a pool that is giving its keys back, since its other clients would see the leases.
+    fn takes_copies_from(&self, source: &Self) -> bool {
+        let returns_here = |it: &Adoption| it.returning && std::ptr::eq(&*it.fleet, self.pool);
+        self.pool.placement.is_none() || source.pool.adoption.as_ref().is_some_and(returns_here)
     }
 
     fn copy_in_zone(&self, client: Client) -> Option<&'a Rc<Slot>> {
@@ -133,6 +158,17 @@ impl<'a> Share<'a> {
 }
 
 impl<'a> Path<'a> {
+    fn of(serving: Option<Share<'a>>) -> Self {
+        Self { chain: serving.into_iter().collect(), serving, sources: ArrayVec::new() }
+    }
+
+    #[inline]
+    fn adopting(self, adoption: Option<&'a Adoption>, key: &[u8]) -> Self {
+        let Some(adoption) = adoption else { return self };
+        let [source, destination] = adoption.direct(self, Self::of(Some(adoption.share(key))));
+        Self::moving(source, destination, adoption.phase)
+    }
+
     fn moving(source: Self, mut destination: Self, phase: Phase) -> Self {
         let mut chain = source.chain.clone();
         for share in &destination.chain {
@@ -147,11 +183,12 @@ impl<'a> Path<'a> {
             Phase::Copying => {
                 // One cluster's pool may hold a value that a sibling has deleted, so it feeds no pool that they share.
                 let feeds = |share: &Share<'_>| {
-                    destination
-                        .serving
-                        .is_some_and(|to| !to.same_slots(share) && (share.pool.shared || !to.pool.shared))
+                    destination.serving.is_some_and(|to| {
+                        !to.same_slots(share) && (share.pool.shared || !to.pool.shared) && to.takes_copies_from(share)
+                    })
                 };
-                let sources: ArrayVec<_, 3> = source.serving.into_iter().chain(source.sources).filter(feeds).collect();
+                let sources: ArrayVec<_, MOST_SHARES> =
+                    source.serving.into_iter().chain(source.sources).filter(feeds).collect();
                 destination.sources.extend(sources);
                 Self { chain, ..destination }
             }
@@ -159,7 +196,7 @@ impl<'a> Path<'a> {
     }
 
     /// Every slot that may hold the key, in the order in which a write invalidates them.
-    pub fn chain(&self) -> ArrayVec<&'a Rc<Slot>, { 4 * MAX_COPIES as usize }> {
+    pub fn chain(&self) -> ArrayVec<&'a Rc<Slot>, { 4 * MAX_COPIES as usize + MOST_SHARES / 2 }> {
         let mut slots = ArrayVec::<&Rc<Slot>, _>::new();
         for share in &self.chain {
             // In a roll-out, both layouts have all but one of a share's copies, so the new one goes in by its rank,

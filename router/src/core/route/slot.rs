@@ -10,7 +10,7 @@ use cistern_servermap::{self as map, Scope, SlotId};
 use super::Spool;
 use crate::core::state::OutageView;
 use crate::host::Moment;
-use crate::link::{Link, Network, Owner, Target};
+use crate::link::{Link, Network, OldServer, Owner, Target};
 
 pub struct Slot {
     pub id: SlotId,
@@ -76,11 +76,12 @@ impl Slot {
     }
 
     /// Follows the map's entry, or its absence.
-    pub fn follow(&self, entry: Option<&map::Slot>, network: &Rc<Network>) {
+    pub fn follow(&self, entry: Option<&map::Slot>, old_server: Option<OldServer>, network: &Rc<Network>) {
         self.up.set(entry.is_some_and(|entry| entry.up));
         self.rank.set(entry.map_or(self.rank.get(), |entry| entry.rank));
         self.retired.set(entry.is_none());
-        let target = entry.and_then(|entry| Some(Target { address: entry.address.clone()?, identity: entry.identity }));
+        let target = entry
+            .and_then(|entry| Some(Target { address: entry.address.clone()?, identity: entry.identity, old_server }));
         if self.link.borrow().as_ref().map(|link| &link.target) != target.as_ref() {
             let old = self.link.replace(target.map(|target| Link::new(target, self.owner.clone(), network.clone())));
             old.inspect(|old| old.close());
@@ -92,6 +93,12 @@ impl Slot {
         let same = zone.zip(own).map(|(zone, own)| zone == own);
         self.near.set(same == Some(true));
         self.link.borrow().iter().for_each(|link| link.crosses_zones.set(same == Some(false)));
+    }
+
+    /// Whether a request to either reaches the same contents. Two clusters that adopt one server have a slot each for it.
+    pub fn is_same_place(&self, other: &Self) -> bool {
+        let address = |slot: &Self| slot.link().map(|link| link.target.address.clone());
+        std::ptr::eq(self, other) || (self.id.is_adopted() && other.id.is_adopted() && address(self) == address(other))
     }
 
     /// Its place among the copies of the same keys.

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
 use crate::counters::{Counter, Counters};
+use crate::link::Connections;
 use ledger::Ledger;
 pub use reports::{Plea, Reports};
 use trust::Trust;
@@ -52,6 +53,7 @@ pub struct Board {
     /// Held while a dump lists a stock memcached. Asked for a second list, that would stall one of its workers until
     /// the first had been read.
     pub(crate) crawler: Semaphore,
+    pub(crate) fleet_connections: Connections,
     pub(crate) lanes: Vec<Lane>,
     pub(crate) ledger: Ledger,
     pub(crate) reports: Mutex<Reports>,
@@ -86,6 +88,7 @@ impl Board {
             rejected_connections: AtomicU64::new(0),
             dumps: Semaphore::new(DUMPS),
             crawler: Semaphore::new(1),
+            fleet_connections: Connections::default(),
             lanes: (0..settings.threads).map(|_| Lane::default()).collect(),
             ledger: Ledger::default(),
             reports: Mutex::default(),

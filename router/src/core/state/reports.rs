@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use cistern_servermap::{Errand, Progress, SlotId};
+use cistern_servermap::{Errand, Orphan, Progress, Sighting, SlotId};
 
 use crate::host::Moment;
 
@@ -18,6 +18,9 @@ pub struct Reports {
     /// The peers' errands that have been run.
     pub ran: BTreeSet<u64>,
     pub vouches: BTreeSet<SlotId>,
+    /// Of old servers, by fleet and slot number.
+    pub sightings: BTreeMap<String, BTreeMap<u32, Sighting>>,
+    pub emptied: BTreeSet<Orphan>,
 }
 
 impl Reports {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use cistern_servermap::{Errand, Incarnation, ServerMap, SlotId};
+use cistern_servermap::{Dials, Errand, Incarnation, Orphan, ServerMap, SlotId};
 
 #[derive(Clone, Default, PartialEq)]
 pub struct World {
@@ -29,6 +29,9 @@ pub struct World {
     pub errands: Vec<Errand>,
     /// The slots that it is to vouch for to the operator.
     pub doubts: Vec<SlotId>,
+    /// The other routers' connections to each old server, by its address.
+    pub peers_connections: BTreeMap<String, Dials>,
+    pub orphans: BTreeSet<Orphan>,
     /// It reaches neither etcd nor most of the witnesses, or they know more than it does.
     pub isolated: bool,
     /// A slot that its peers reach and it does not, if that is to make it unready.
@@ -36,6 +39,15 @@ pub struct World {
     pub stage: Stage,
     /// Counts the changes to the rest.
     pub generation: u64,
+}
+
+impl World {
+    pub fn count_connections<'a>(&mut self, peers: impl Iterator<Item = &'a BTreeMap<String, Dials>>) {
+        self.peers_connections.clear();
+        for (address, count) in peers.flatten() {
+            *self.peers_connections.entry(address.clone()).or_default() += *count;
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,12 +2,14 @@
 //! [`Keeper`] that does to the map what the operator would.
 
 mod changes;
+mod fleet;
 mod keeper;
 mod records;
 mod relay;
 mod site;
 mod talk;
 
+pub use fleet::OLD;
 pub use keeper::Keeper;
 pub use relay::{Relay, Rule};
 pub use site::{NO_ERRANDS, PATIENT, Router, Site, cluster, region};

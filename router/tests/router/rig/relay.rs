@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
-use std::thread::spawn;
+use std::thread::{sleep, spawn};
+use std::time::Duration;
 
 use cistern_harness::{eventually, free_address};
 use parking_lot::{Condvar, Mutex};
@@ -23,6 +24,8 @@ pub enum Rule {
     HoldAt(&'static str),
     /// Each connection carries this many bytes a second in each direction.
     Narrow(u32),
+    /// Each request waits this long.
+    Distant(Duration),
 }
 
 #[derive(Default)]
@@ -30,7 +33,8 @@ struct State {
     /// `None` stands for everyone without a rule of their own.
     rules: HashMap<Option<IpAddr>, Rule>,
     clients: HashMap<SocketAddr, TcpStream>,
-    held: usize,
+    /// The client of each request or reply that is held.
+    held: Vec<SocketAddr>,
     ended: bool,
 }
 
@@ -76,7 +80,13 @@ impl Relay {
     }
 
     pub fn held(&self) -> usize {
-        self.switch.state.lock().held
+        self.switch.state.lock().held.len()
+    }
+
+    /// Closes the connections of the clients whose requests are held. Those requests are still delivered.
+    pub fn hang_up_on_held(&self) {
+        let state = self.switch.state.lock();
+        state.held.iter().for_each(|client| state.clients[client].shutdown(Shutdown::Both).unwrap());
     }
 
     pub fn await_held(&self, count: usize) {
@@ -118,19 +128,22 @@ impl Switch {
         while let Ok(length @ 1..) = from.read(&mut buffer) {
             let bytes = &buffer[..length];
             let holds = |state: &mut State| match state.rule(peer) {
-                Rule::Open | Rule::Cut | Rule::Narrow(_) => false,
+                Rule::Open | Rule::Cut | Rule::Narrow(_) | Rule::Distant(_) => false,
                 Rule::Silent => true,
                 Rule::Deaf => !requests,
                 Rule::HoldAt(text) => requests && String::from_utf8_lossy(bytes).contains(text),
             };
             let mut state = self.state.lock();
-            state.held += 1;
+            state.held.push(peer);
             self.changed.wait_while(&mut state, holds);
-            state.held -= 1;
+            let place = state.held.iter().position(|client| *client == peer).unwrap();
+            state.held.swap_remove(place);
             let rule = state.rule(peer);
             drop(state);
-            if let Rule::Narrow(rate) = rule {
-                std::thread::sleep(std::time::Duration::from_secs(length as u64) / rate);
+            match rule {
+                Rule::Narrow(rate) => sleep(Duration::from_secs(length as u64) / rate),
+                Rule::Distant(wait) if requests => sleep(wait),
+                _ => {}
             }
             if rule == Rule::Cut || to.write_all(bytes).is_err() {
                 break;

@@ -46,7 +46,11 @@ impl Clients {
                 let seen = seen.filter(|(words, _)| words.len() == 2 && self.keys.borrow().generation == service);
                 if let Some((_, value)) = &seen {
                     self.judge(&key, value, cluster, watcher.began);
-                    if deleted == Some(true) && no_debts() && key.doubtful.borrow().is_empty() {
+                    if deleted == Some(true)
+                        && no_debts()
+                        && !self.may_meet_late_store(watcher.began)
+                        && key.doubtful.borrow().is_empty()
+                    {
                         self.site
                             .journal
                             .fail(name, format_args!("a set of {name} left its old value after a later delete"));

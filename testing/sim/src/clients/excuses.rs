@@ -38,6 +38,8 @@ pub struct Excuses {
     pub errors: Excuse,
     /// A node or etcd is losing packets. A router that loses more than its peers is cut off, as by a fault of its own.
     pub bad_luck: Excuse,
+    /// How many connections to old servers had been given up with stores on them, when the present fault began.
+    pub abandoned_before: Cell<u64>,
 }
 
 impl Excuses {

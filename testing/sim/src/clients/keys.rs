@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cistern_crds::Service;
+use cistern_crds::{AdoptionStep, Service};
 use cistern_servermap::timing::STALENESS;
 
 use super::{CLIENTS_PER_CLUSTER, Clients};
@@ -58,11 +58,13 @@ pub struct Keys {
     owned: BTreeMap<&'static str, (Vec<Rc<Key>>, Option<Service>)>,
     /// Rises whenever keys are retired, and makes the new ones' names.
     pub generation: u64,
+    /// The adoption's step when it was last looked at.
+    step: Option<AdoptionStep>,
 }
 
 impl Keys {
     pub fn new(site: &Site) -> Self {
-        let mut keys = Self { shared: Vec::new(), owned: BTreeMap::new(), generation: 0 };
+        let mut keys = Self { shared: Vec::new(), owned: BTreeMap::new(), generation: 0, step: site.adoption_step() };
         keys.renew_all(site);
         keys
     }
@@ -110,6 +112,8 @@ impl Clients {
     /// and loses its counters when it changes over or stops copying.
     pub(super) fn follow_services(&self) {
         let keys = &mut *self.keys.borrow_mut();
+        let step = self.site.adoption_step();
+        self.follow_adoption(std::mem::replace(&mut keys.step, step), step);
         for cluster in self.site.plan.clusters() {
             let (before, now) = (keys.owned[cluster].1, self.site.service(cluster).0);
             if before != now && before == Some(Service::Serving) {
@@ -125,6 +129,34 @@ impl Clients {
             }
             keys.owned.entry(cluster).and_modify(|(_, service)| *service = now);
         }
+    }
+
+    /// A pool that is in use leaves its counters behind when it begins to forward, and so does a return with no copy.
+    fn follow_adoption(&self, before: Option<AdoptionStep>, now: Option<AdoptionStep>) {
+        let (event, loses) = match (before, now) {
+            _ if before == now => return,
+            (Some(AdoptionStep::Joining), _) => ("an adoption begins in a pool that is in use", true),
+            (Some(AdoptionStep::Moving), Some(AdoptionStep::Announced)) => {
+                ("an adoption goes back, and does not copy", true)
+            }
+            (_, Some(AdoptionStep::Returning)) => ("an adoption goes back, and copies", false),
+            (_, Some(AdoptionStep::Moving)) => ("an adoption moves", false),
+            (_, None) => ("an adoption ends", false),
+            _ => return,
+        };
+        self.site.journal.count(event);
+        if loses {
+            self.excuses.changeover.extend_to(self.site.sim.now() + CHANGEOVER);
+        }
+    }
+
+    pub fn abandoned_connections(&self) -> u64 {
+        self.site.journal.total("a connection to an old server is given up with stores on it")
+    }
+
+    /// An old server runs a store however late it comes. Its router undoes that as soon as the fault lets it.
+    pub(super) fn may_meet_late_store(&self, began: Duration) -> bool {
+        self.excuses.fault.covers(began) && self.abandoned_connections() > self.excuses.abandoned_before.get()
     }
 
     /// Judges a value that a client of `cluster` got from a read that `began` then, and returns its version.
@@ -151,6 +183,6 @@ impl Clients {
     }
 
     pub(super) fn is_promised(&self, key: &Key, began: Duration) -> bool {
-        !key.retired.get() && !self.excuses.storm.covers(began)
+        !key.retired.get() && !self.excuses.storm.covers(began) && !self.may_meet_late_store(began)
     }
 }

@@ -6,6 +6,7 @@ use super::keys::Key;
 use super::wire::Reply;
 use super::{Clients, Wire};
 use crate::model::{between, chance, pick};
+use crate::site::Dialect;
 
 /// The value in a reply, unless it is a miss, a placeholder or marked as stale.
 fn hit(reply: &Reply) -> Option<&str> {
@@ -62,6 +63,7 @@ impl Clients {
     pub(super) async fn read_or_fill(&self, wire: &mut Wire) -> Option<()> {
         let key = self.shared_key();
         let (name, style) = (&key.name, fastrand::u8(..if self.site.plan.transparent { 4 } else { 2 }));
+        let did_nodes_serve = self.site.do_nodes_serve();
         let reply = match style {
             0 => wire.ask(&format!("lease-get {name}")).await?,
             1 => wire.ask(&format!("mg {name} v c N10")).await?,
@@ -76,7 +78,8 @@ impl Clients {
         let head = match style {
             0 => format!("lease-set {name} {} 0 0 {}", Some(&words?[2]).filter(|token| *token != "1")?, value.len()),
             1 => format!("ms {name} {} C{}", value.len(), flag('W').and(flag('c'))?),
-            _ => format!("set {name} 0 0 {}", value.len()),
+            _ if did_nodes_serve && self.site.do_nodes_serve() => format!("set {name} 0 0 {}", value.len()),
+            _ => return Some(()),
         };
         // The database is slow now and then, so that deletes and failures overtake the fill.
         self.site.sim.sleep(between(if chance(15) { 0..1500 } else { 0..3 })).await;
@@ -124,8 +127,11 @@ impl Clients {
         let key = unanswered.unwrap_or_else(|| pick(&keys));
         let reply = match fastrand::u8(..12) {
             0 => wire.ask(&format!("gat 9000 {}", key.name)).await?,
-            1 => return wire.pipeline(&format!("touch {0} 9000\r\nme {0}", key.name), 2).await.map(drop),
-            2..6 => wire.ask(&format!("mg {} v f t", key.name)).await?,
+            // An old server with no meta commands has no `me` either.
+            1 if self.site.plan.adopts != Some(Dialect::Classic) => {
+                return wire.pipeline(&format!("touch {0} 9000\r\nme {0}", key.name), 2).await.map(drop);
+            }
+            1..6 => wire.ask(&format!("mg {} v f t", key.name)).await?,
             _ => wire.ask(&format!("get {}", key.name)).await?,
         };
         let version = self.judge(key, hit(&reply)?, wire.cluster, wire.began);

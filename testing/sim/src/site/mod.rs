@@ -1,5 +1,6 @@
 //! One namespace: its resources, and the processes that Kubernetes would run for them.
 
+mod fleet;
 mod operator;
 mod plan;
 mod pods;
@@ -18,7 +19,8 @@ use tokio::sync::Notify;
 
 use crate::journal::Journal;
 use crate::model::{Etcd, Network, Process, Sim};
-pub use plan::Plan;
+pub use fleet::ADOPTING;
+pub use plan::{Dialect, Plan};
 pub use pods::Pod;
 pub use routers::{BUFFER_SIZE, Router, SPOOL_SIZE};
 
@@ -33,6 +35,8 @@ pub struct Site {
     /// What the API server holds.
     pub resources: RefCell<Resources>,
     pub pods: RefCell<BTreeMap<String, Rc<Pod>>>,
+    /// The servers that are being adopted. Kubernetes and the operator know nothing of them.
+    pub old_servers: RefCell<Vec<Rc<Pod>>>,
     pub routers: RefCell<Vec<Rc<Router>>>,
     pub operator: RefCell<Rc<Process>>,
     pub image: RefCell<String>,
@@ -57,6 +61,7 @@ impl Site {
             etcd: Etcd::start(&network),
             resources: RefCell::new(plan.resources(sim.date())),
             pods: RefCell::default(),
+            old_servers: RefCell::default(),
             routers: RefCell::default(),
             operator: RefCell::new(sim.process("operator")),
             image: RefCell::new("v0".into()),
@@ -74,6 +79,9 @@ impl Site {
     }
 
     pub fn start(self: &Rc<Self>) {
+        if self.plan.adopts.is_some() {
+            self.adopt_new_servers();
+        }
         self.start_operator();
         for cluster in self.plan.clusters() {
             (0..self.plan.routers).for_each(|_| drop(self.add_router(cluster)));
@@ -103,6 +111,10 @@ impl Site {
         let pool = map.pools.iter().find(|pool| pool.name == id.pool)?;
         let cluster = self.plan.clusters().iter().find(|name| map.cluster(name).is_some_and(|it| pool.serves(it)))?;
         let (layout, copies) = (pool.layout.as_ref()?, pool.copies() as u32);
+        if let Some(placement) = pool.fleet.as_ref().and_then(|fleet| fleet.placement().ok()) {
+            let mut keys = (0..30).map(|_| format!("w:{kind}{}.", fastrand::u64(..)));
+            return Some((keys.find(|key| placement.server_of(key.as_bytes()) == id.number as usize)?, cluster));
+        }
         let prefix = layout.prefixes.first().map(|prefix| if prefix.is_empty() { "w:" } else { prefix })?;
         let mut keys = (0..30).map(|_| format!("{prefix}{kind}{}.", fastrand::u64(..)));
         Some((
@@ -126,5 +138,6 @@ impl Site {
         self.network.dismantle();
         self.routers.take();
         self.pods.take();
+        self.old_servers.take();
     }
 }

@@ -299,7 +299,13 @@ impl Operator {
             let epoch = orders.map.epoch.max(mirror.map.as_ref().map_or(0, |map| map.epoch) + 1);
             let changes = orders.map.pools.iter().filter_map(|pool| Some((&pool.name, pool.change.as_ref()?.phase)));
             let handovers = orders.map.clusters.iter().filter_map(|it| Some((&it.name, it.handover.as_ref()?.phase)));
-            site.journal.event(format_args!("map {epoch}: {:?}", Vec::from_iter(changes.chain(handovers))));
+            let adoptions = orders
+                .map
+                .pools
+                .iter()
+                .filter_map(|it| Some((&it.adoption.as_ref()?.fleet, it.adoption.as_ref()?.phase)));
+            site.journal
+                .event(format_args!("map {epoch}: {:?}", Vec::from_iter(changes.chain(handovers).chain(adoptions))));
             site.publishing.notify_waiters();
             mirror.publish(&ServerMap { epoch, term: 1, ..orders.map }).await?;
         }

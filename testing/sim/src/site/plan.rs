@@ -23,6 +23,14 @@ pub struct Plan {
     /// There is a pool for `g:`, which the clusters share.
     pub regional: bool,
     pub zones: bool,
+    /// Pool `a-main` adopts old servers, which have the meta commands or not.
+    pub adopts: Option<Dialect>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dialect {
+    Meta,
+    Classic,
 }
 
 fn object(name: &str, spec: Value, date: u64) -> Value {
@@ -46,6 +54,7 @@ impl Plan {
             replicated: chance(60).then(|| *pick(&STRATEGIES)),
             regional: siblings && chance(40),
             zones: chance(40),
+            adopts: None,
         }
     }
 

@@ -18,7 +18,7 @@ use kube::ResourceExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
 
-use super::Site;
+use super::{Dialect, Site};
 use crate::model::{Process, Socket, between, ms};
 
 pub struct Pod {
@@ -43,20 +43,20 @@ impl Pod {
 }
 
 impl Site {
-    pub(super) fn create_pod(self: &Rc<Self>, pool: &Pool, slot: &Slot) {
-        let (address, process) = (self.next_address(), self.sim.process(&slot.pod));
+    pub(super) fn new_pod(&self, pool: &Pool, name: String, slot: String, address: String, image: &str) -> Rc<Pod> {
+        let process = self.sim.process(&name);
         let view = PodView {
             pool: Some(pool.name_any()),
             state: PodState::Starting,
-            machine: Some(format!("machine-of-{}", slot.pod)),
+            machine: Some(format!("machine-of-{name}")),
             address: address.parse().ok(),
-            image: slot.image.clone(),
+            image: image.to_owned(),
             zone: self.plan.draw_zone().map(str::to_owned),
             ..PodView::default()
         };
-        let pod = Rc::new(Pod {
-            name: slot.pod.clone(),
-            slot: slot_id(pool, slot).to_string(),
+        Rc::new(Pod {
+            name,
+            slot,
             view: RefCell::new(Arc::new(view)),
             config: Config::parse_from(["cistern-node".to_owned()].into_iter().chain(sizing_arguments(pool))),
             born: self.sim.now(),
@@ -64,7 +64,12 @@ impl Site {
             process: RefCell::new(process),
             node: RefCell::new(None),
             address,
-        });
+        })
+    }
+
+    pub(super) fn create_pod(self: &Rc<Self>, pool: &Pool, slot: &Slot) {
+        let pod =
+            self.new_pod(pool, slot.pod.clone(), slot_id(pool, slot).to_string(), self.next_address(), &slot.image);
         self.pods.borrow_mut().insert(pod.name.clone(), pod.clone());
         self.journal.event(format_args!("pod {} is created for {}", pod.name, pod.slot));
         self.stop_node(&pod, true, PodState::Starting);
@@ -136,7 +141,9 @@ impl Site {
 
     /// Does nothing if it is running, or its pod has no machine or has been deleted.
     pub fn start_node(self: &Rc<Self>, pod: &Rc<Pod>) {
-        let may_run = self.pods.borrow().contains_key(&pod.name) && pod.view.borrow().leaves_by.is_none();
+        let is_old = self.old_servers.borrow().iter().any(|server| Rc::ptr_eq(server, pod));
+        let is_classic = is_old && self.plan.adopts == Some(Dialect::Classic);
+        let may_run = (is_old || self.pods.borrow().contains_key(&pod.name)) && pod.view.borrow().leaves_by.is_none();
         if !pod.process.borrow().is_dead() || !may_run || pod.view.borrow().machine.is_none() {
             return;
         }
@@ -151,7 +158,7 @@ impl Site {
         let (sim, clock, owner) = (self.sim.clone(), pod.clock.clone(), process.clone());
         self.network.listen(&pod.address, &process, move |socket| {
             let (now, clock) = (sim.clone(), clock.clone());
-            sim.spawn(&owner, converse(node.clone(), socket, move || Time(clock.date(now.now()))));
+            sim.spawn(&owner, converse(node.clone(), socket, is_classic, move || Time(clock.date(now.now()))));
         });
         pod.process.replace(process);
     }
@@ -172,7 +179,7 @@ impl Site {
     }
 }
 
-async fn converse(node: Rc<RefCell<Embedded>>, mut socket: Socket, now: impl Fn() -> Time) {
+async fn converse(node: Rc<RefCell<Embedded>>, mut socket: Socket, is_classic: bool, now: impl Fn() -> Time) {
     let fenced = Arc::new(Notify::new());
     let bell = fenced.clone();
     let (mut talk, mut input, mut output) = (node.borrow().accept(move || bell.notify_one()), Vec::new(), Vec::new());
@@ -183,6 +190,10 @@ async fn converse(node: Rc<RefCell<Embedded>>, mut socket: Socket, now: impl Fn(
                 return Ok::<_, std::io::Error>(());
             }
             let open = node.borrow().answer(&mut talk, &mut input, &mut output, now());
+            if is_classic && output.starts_with(b"VERSION ") {
+                let end = output.iter().position(|byte| *byte == b'\r').expect("an answer is a whole line");
+                output.splice(..end, *b"VERSION 1.5.22");
+            }
             socket.write_all(&output).await?;
             output.clear();
             if !open {

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use cistern_crds::{Phase, Pool, PoolType, Service, Size, WarmupPhase};
+use cistern_crds::{Phase, Pool, PoolSpec, PoolType, Service, Size, WarmupPhase};
 use cistern_operator::decide::template_of;
 use cistern_operator::model::{PodState, slots_of};
+use futures::future::join;
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::Weather;
+use super::{Weather, adoptions};
 use crate::model::{between, chance, ms, pick};
 use crate::site::Site;
 
@@ -28,7 +29,8 @@ pub fn under_way(site: &Site) -> Option<String> {
     let away = site.plan.clusters().iter().find(|cluster| site.service(cluster).0 != Some(Service::Serving));
     let pool = resources.pools.iter().find(is_changing).map(|pool| format!("pool {} is changing", pool.name_any()));
     let is_evicted = site.pods.borrow().values().any(|pod| pod.view.borrow().leaves_by.is_some());
-    pool.or(is_evicted.then(|| "a pod is terminating".into()))
+    pool.or(adoptions::is_under_way(site).then(|| format!("the adoption is at {:?}", site.adoption_step())))
+        .or(is_evicted.then(|| "a pod is terminating".into()))
         .or(away.map(|cluster| format!("cluster {cluster} is {:?}", site.service(cluster).0)))
 }
 
@@ -40,6 +42,17 @@ pub fn is_copying(site: &Site) -> bool {
 impl Weather {
     /// Changes a spec, and may put it back at any phase.
     pub(super) async fn change(&self) {
+        if self.site.plan.adopts.is_none() {
+            return self.change_pools_or_clusters().await;
+        }
+        match fastrand::u8(..10) {
+            0..6 => self.change_adoption().await,
+            6..8 => drop(join(self.change_adoption(), self.change_pools_or_clusters()).await),
+            _ => self.change_pools_or_clusters().await,
+        }
+    }
+
+    async fn change_pools_or_clusters(&self) {
         let (site, cluster) = (&self.site, *pick(self.site.plan.clusters()));
         let pool = pick(&site.resources.borrow().pools).clone();
         let (name, dedicated) = (pool.name_any(), format!("{cluster}-own"));
@@ -67,6 +80,8 @@ impl Weather {
                 begin("change: a pool is added or removed");
                 let pools = &mut site.resources.borrow_mut().pools;
                 match pools.iter_mut().find(|pool| pool.spec.kind == PoolType::Dedicated) {
+                    // Its keys could not go to a pool that is adopting.
+                    Some(_) if site.plan.adopts.is_some() => {}
                     Some(pool) => pool.metadata.deletion_timestamp = pool.metadata.creation_timestamp.clone(),
                     None => pools.push(site.plan.pool(
                         &dedicated,
@@ -102,7 +117,9 @@ impl Weather {
             }
             site.sim.sleep(between(0..20)).await;
             begin("change: a spec is put back");
-            site.change_pool(&name, |changed| changed.spec = pool.spec);
+            site.change_pool(&name, |changed| {
+                changed.spec = PoolSpec { adopt: changed.spec.adopt.take(), ..pool.spec }
+            });
         }
     }
 

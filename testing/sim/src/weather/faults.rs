@@ -302,7 +302,8 @@ impl Fault {
         self.site.etcd.holds_renewals.set(chance(50));
         // The silent member may cost a write one new connection, and not that member's time-out.
         // It also waits briefly for the frozen router to see the outage, or with copies until that must have.
-        let settling = if pod.slot.contains("-copies/") { SETTLE } else { OPENING_WAIT };
+        let settling =
+            if pod.slot.contains("-copies/") || self.site.plan.adopts.is_some() { SETTLE } else { OPENING_WAIT };
         self.fails_over_in = Some(TIMEOUT + PEER_WAIT + self.site.etcd.handshake.get() + TICK + settling);
         self.then(|site| {
             site.etcd.handshake.take();

@@ -2,6 +2,7 @@
 //!
 //! A run is a series of episodes, each with at most one fault and one planned change, and a storm with many faults.
 
+mod adoptions;
 mod changes;
 mod faults;
 mod watch;
@@ -60,6 +61,9 @@ impl Weather {
     /// A router and a pod for a fault to strike. Mostly the router uses that pod.
     fn victims(&self) -> (Rc<Router>, Option<Rc<Pod>>) {
         let (router, pods) = (pick(&self.site.routers.borrow()).clone(), self.site.pods.borrow());
+        if self.site.adoption_step().is_some() && chance(45) {
+            return (router, Some(pick(&self.site.old_servers.borrow()).clone()));
+        }
         let likely = pods.values().filter(|pod| pod.slot.starts_with(router.cluster) || chance(40));
         let pod = fastrand::choice(Vec::from_iter(likely)).cloned();
         (router, pod)
@@ -74,7 +78,7 @@ impl Weather {
             self.evict_with_no_room().await;
             return self.await_changes().await;
         }
-        let (sim, changes) = (&self.site.sim, chance(45));
+        let (sim, changes) = (&self.site.sim, chance(if self.site.plan.adopts.is_some() { 75 } else { 45 }));
         let suffer = async {
             if changes && chance(15) {
                 // A copy is over in milliseconds, so a fault that is left to chance seldom meets one.
@@ -131,6 +135,7 @@ impl Weather {
         }
         site.sim.sleep(between(2..20)).await;
         excuses.fault.begin();
+        excuses.abandoned_before.set(self.clients.abandoned_connections());
         let time = if chance(15) { between(4500..9000) } else { between(20..2600) };
         let mut fault = match doomed {
             Some(pod) => Fault::short_crash(site, &pod),
@@ -176,7 +181,8 @@ impl Weather {
         let (held, _) = join(visit, select(Box::pin(endure), Box::pin(pound))).await;
         is_harmless.set(false);
         let is_kept = site.losses.get() == losses && site.journal.total("a spool overflows") == overflows;
-        if is_kept && !changing && !flushes && site.service(cluster) == service {
+        // An old server keeps no hold-offs.
+        if is_kept && site.plan.adopts.is_none() && !changing && !flushes && site.service(cluster) == service {
             self.clients.check_hold_offs(cluster, &held).await;
         }
         self.clear_excuses();

@@ -42,13 +42,19 @@ pub fn jobs(map: &ServerMap, clusters: &[String]) -> BTreeMap<u64, Vec<Part>> {
             if let Some(prefill) = pool.change.as_ref().and_then(|change| change.prefill) {
                 add(prefill, losers(map, cluster, pool), prefill.urgent);
             }
+            if let Some((adoption, fleet)) = pool.adoption.as_ref().zip(map.fleet_of(pool))
+                && let Some(prefill) = adoption.prefill
+            {
+                add(prefill, shares(if adoption.returning { pool } else { fleet }), false);
+            }
         }
     }
     jobs
 }
 
+/// The pools whose nodes hold a cluster's keys. Old servers are not among them.
 fn holders<'a>(map: &'a ServerMap, cluster: &'a Cluster) -> impl Iterator<Item = &'a Pool> {
-    map.pools_of(cluster).filter(|pool| pool.gutter_ttl.is_none())
+    map.pools_of(cluster).filter(|pool| pool.gutter_ttl.is_none() && pool.fleet.is_none())
 }
 
 /// The copies of each share of a pool's keys before its change, by rank.
@@ -71,6 +77,11 @@ fn losers(map: &ServerMap, cluster: &Cluster, pool: &Pool) -> Vec<Vec<SlotId>> {
             let grows = new.slots.len() > old.slots.len();
             shares(pool).into_iter().filter(|copies| grows || !copies.iter().all(stays)).collect()
         }
-        _ => holders(map, cluster).flat_map(shares).collect(),
+        _ => {
+            let others = holders(map, cluster)
+                .filter(|other| other.name != pool.name && map.fleet_of(other) != map.fleet_of(pool));
+            let fleets = BTreeMap::from_iter(others.filter_map(|other| map.fleet_of(other)).map(|it| (&it.name, it)));
+            holders(map, cluster).chain(fleets.into_values()).flat_map(shares).collect()
+        }
     }
 }

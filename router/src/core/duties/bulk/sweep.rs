@@ -19,10 +19,11 @@ use super::filled::Filled;
 use super::plan::Part;
 use super::throttle::{Rate, Throttle};
 use super::transfer::{self, Fate};
-use crate::core::contents::Listing;
+use crate::core::contents::{Entry, Listing};
 use crate::core::engine::Engine;
 use crate::core::route::Slot;
 use crate::host::Moment;
+use crate::link::Link;
 use crate::testing;
 
 /// A slot that has been out of service for this long is no longer waited for, since the change holds up others.
@@ -149,16 +150,22 @@ impl Sweep<'_> {
             from = pass.end;
         }
         // The list of a node that is emptied just ends early, and what was listed before is found to be absent.
-        if self.tally.get().missing() > 0 && self.open().await.is_ok_and(|listing| self.is_emptied(&listing)) {
+        let is_emptied = async {
+            let Ok(link) = self.link() else { return false };
+            Listing::count(&*self.engine.host, &link.target).await.is_ok_and(|listing| self.is_emptied(&listing))
+        };
+        if self.tally.get().missing() > 0 && is_emptied.await {
             return Err(emptied());
         }
         Ok(())
     }
 
+    fn link(&self) -> io::Result<Rc<Link>> {
+        self.sources().find_map(|slot| slot.serving()).ok_or_else(|| io::Error::other("its slot is out of service"))
+    }
+
     async fn open(&self) -> io::Result<Listing> {
-        let link = self.sources().find_map(|slot| slot.serving());
-        let link = link.ok_or_else(|| io::Error::other("its slot is out of service"))?;
-        Listing::open(&*self.engine.host, &link.target).await
+        Listing::open(&*self.engine.host, &self.link()?.target).await
     }
 
     /// A source gets no new items of those that move, so one that was reset or replaced stays all but empty.
@@ -188,6 +195,11 @@ impl Sweep<'_> {
                 info!(source = %self.part.sources[0], %error, "listing a node's keys again");
             }
             let is_over = self.sources().all(|slot| slot.link().is_none() || self.has_abandoned(&slot));
+            if error.kind() == io::ErrorKind::ResourceBusy {
+                // A large memcached takes minutes to crawl for expired items, and then gives a waiting list its turn.
+                limit = Some(host.now() + PATIENCE);
+            }
+            let is_over = is_over || error.kind() == io::ErrorKind::Unsupported;
             if is_over || host.now() >= *limit.get_or_insert(host.now() + PATIENCE) {
                 return result;
             }
@@ -230,7 +242,7 @@ impl Sweep<'_> {
         listing: &mut Listing,
         coldness: &Range<usize>,
         census: &mut Census,
-    ) -> io::Result<(Vec<Vec<u8>>, usize, bool)> {
+    ) -> io::Result<(Vec<Entry>, usize, bool)> {
         let (engine, part) = (self.engine, self.part);
         let (most_keys, most_bytes) = self.throttle.batch(engine, self.rate);
         let (mut keys, mut repeats, mut bytes, mut ended) = (Vec::new(), Vec::new(), 0, false);
@@ -257,7 +269,7 @@ impl Sweep<'_> {
             }
             if moves && fits {
                 bytes += entry.size;
-                if is_due { &mut keys } else { &mut repeats }.push(entry.key);
+                if is_due { &mut keys } else { &mut repeats }.push(entry);
             }
         }
         self.rate.admit(engine, keys.len()).await;
@@ -271,7 +283,7 @@ impl Sweep<'_> {
     }
 
     /// Tries a batch until each key is settled or given up. The last `repeats` of them count only if they are copied.
-    async fn deliver(&self, mut keys: Vec<Vec<u8>>, mut repeats: usize) {
+    async fn deliver(&self, mut keys: Vec<Entry>, mut repeats: usize) {
         let (engine, host) = (self.engine, &self.engine.host);
         let (mut limit, mut pause) = (host.now() + PATIENCE, RETRY[0]);
         while !keys.is_empty() {

@@ -4,12 +4,14 @@
 
 use std::rc::Rc;
 
+use cistern_protocol::link::Peer;
 use cistern_protocol::{Fault, Op, Outcome, Status, View};
 use cistern_servermap::Strategy;
 use cistern_servermap::hash::routing_hash;
 use cistern_servermap::timing::{PROMPT, READ_GRACE};
 
 use super::throttle::Throttle;
+use crate::core::contents::Entry;
 use crate::core::engine::Engine;
 use crate::core::ops::{self, Effort};
 use crate::core::recovery;
@@ -47,7 +49,7 @@ struct Batch<'a> {
     effort: &'a Effort<'a>,
     routes: &'a Routes,
     throttle: &'a Throttle,
-    keys: &'a [Vec<u8>],
+    keys: &'a [Entry],
 }
 
 /// A source that is lodging in a gutter node also lists the gutter's entries. Writes to their keys do not go down the
@@ -64,7 +66,7 @@ pub async fn copy(
     engine: &Rc<Engine>,
     throttle: &Throttle,
     cluster: &str,
-    keys: &[Vec<u8>],
+    keys: &[Entry],
     visit: impl Fn(&Rc<Slot>),
 ) -> Vec<Fate> {
     let effort = Effort::background(engine);
@@ -72,7 +74,7 @@ pub async fn copy(
         let (batch, mut fates) = (Batch { effort: &effort, routes, throttle, keys }, vec![Fate::Absent; keys.len()]);
         let Some(cluster) = routes.cluster_named(cluster) else { return fates };
         engine.pass_gate(&routes.gate, effort.deadline).await;
-        let paths = keys.iter().map(|key| routes.path(cluster, key, routing_hash(key)));
+        let paths = keys.iter().map(|Entry { key, .. }| routes.path(cluster, key, routing_hash(key)));
         let mut plan = Plan::default();
         paths.enumerate().filter(|(_, path)| path.is_copying()).for_each(|(index, path)| plan.add(index, &path));
         let Plan { stages, mut refills, blocked } = plan;
@@ -139,7 +141,7 @@ impl Batch<'_> {
             if let Some(link) = slot.serving() {
                 // One value is always taken, however short memory is, so that the copy gets on.
                 mailbox.expect(at as u32, std::mem::take(&mut is_first) || !matches!(op, Op::Get(_)));
-                link.send(terms, Command::Op(&self.keys[index], &op, value), &mailbox, at as u32);
+                link.send(terms, Command::Op(&self.keys[index].key, &op, value), &mailbox, at as u32);
             }
         }
         mailbox.gathered().await;
@@ -184,10 +186,14 @@ impl Batch<'_> {
         let (found, now) = (outcomes(&items), engine.host.unix_time());
         let (answers, values) = items.take();
         let request = |at: usize| {
-            let (lease, Step { to, index, .. }) = (held(at)?, steps[at]);
+            let (lease, Step { from, to, index }) = (held(at)?, steps[at]);
             match &answers[at] {
                 Answer::Got(item, range) if item.is_hit() => {
-                    Some((to, index, ops::fill(item, &lease, now), &values[range.clone()]))
+                    // An early memcached tells an item's TTL only in its list.
+                    let is_classic = from.link().is_some_and(|link| matches!(link.peer(), Some(Peer::Classic { .. })));
+                    let listed = self.keys[index].expires.map(|time| time.saturating_sub(now));
+                    let item = Outcome { ttl: if is_classic { listed } else { item.ttl }, ..*item };
+                    Some((to, index, ops::fill(&item, &lease, now), &values[range.clone()]))
                 }
                 _ => lease.won.then(|| (to, index, ops::release(&lease), &[][..])),
             }
@@ -206,6 +212,8 @@ impl Batch<'_> {
             (.., Some(fill)) => match fill.status {
                 Status::Done => Fate::Copied,
                 Status::Failed(Fault::TooLarge) => Fate::Refused,
+                // An old server that does not evict stays full.
+                Status::Failed(Fault::OutOfMemory) if step.to.id.is_adopted() => Fate::Refused,
                 _ => Fate::Again,
             },
         };
