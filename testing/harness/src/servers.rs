@@ -1,13 +1,15 @@
 //! The servers that tests start.
 
 use std::ffi::OsString;
-use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::io;
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream};
 use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::wait::PATIENCE;
 use crate::{Client, Process, binary, eventually, tool};
 
 /// A random loopback address, with a port below the range that the kernel gives to clients.
@@ -36,17 +38,20 @@ pub struct Server {
 }
 
 impl Server {
-    /// Starts a program, and returns once it accepts connections on `address`.
+    /// Starts a program, and returns once it has served a connection on `address`.
     pub fn start(
         address: SocketAddr,
         program: PathBuf,
         arguments: impl IntoIterator<Item = impl Into<OsString>>,
     ) -> Self {
-        let arguments: Vec<_> = arguments.into_iter().map(Into::into).collect();
-        let process = Process::spawn(Command::new(&program).args(&arguments));
-        let mut server = Self { address, process, program, arguments, folder: None };
-        server.await_listening();
+        let mut server = Self::spawn(address, program, arguments.into_iter().map(Into::into).collect());
+        server.await_serving();
         server
+    }
+
+    fn spawn(address: SocketAddr, program: PathBuf, arguments: Vec<OsString>) -> Self {
+        let process = Process::spawn(Command::new(&program).args(&arguments));
+        Self { address, process, program, arguments, folder: None }
     }
 
     /// A `cistern-node` with two threads, unless `arguments` say otherwise.
@@ -143,7 +148,10 @@ impl Server {
         ];
         let fixed = ["--unsafe-no-fsync", "--log-level=error", "--heartbeat-interval=20", "--election-timeout=100"];
         let all = own.iter().map(String::as_str).chain(fixed).chain(arguments.iter().copied());
-        Self { folder: Some(folder), ..Self::start(address, tool("etcd"), all) }
+        let mut server = Self::spawn(address, tool("etcd"), all.map(OsString::from).collect());
+        // A member serves only once it has a quorum, and the caller may have yet to start the others.
+        eventually("etcd listens", || server.try_connect());
+        Self { folder: Some(folder), ..server }
     }
 
     pub fn url(&self) -> String {
@@ -163,7 +171,7 @@ impl Server {
     pub fn restart_adding(&mut self, extra: &[&str]) {
         self.process.kill();
         self.process = Process::spawn(Command::new(&self.program).args(&self.arguments).args(extra));
-        self.await_listening();
+        self.await_serving();
     }
 
     /// Kills the server and removes its files.
@@ -173,10 +181,18 @@ impl Server {
         std::fs::remove_dir_all(folder).and_then(|()| std::fs::create_dir(folder)).expect("the folder can be emptied");
     }
 
-    fn await_listening(&mut self) {
-        eventually("the server listens", || {
-            assert_eq!(self.process.exit_status(), None, "the server exited at its start");
-            TcpStream::connect(self.address).ok()
+    fn try_connect(&mut self) -> Option<TcpStream> {
+        assert_eq!(self.process.exit_status(), None, "the server exited at its start");
+        TcpStream::connect(self.address).ok()
+    }
+
+    /// The kernel completes a connection as soon as the port is bound, while the server may still be reading its files.
+    /// So this hangs up and waits for the server to do the same, which works in any protocol and sends no request.
+    fn await_serving(&mut self) {
+        eventually("the server takes a connection", || {
+            let mut stream = self.try_connect()?;
+            stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.shutdown(Shutdown::Write)).ok()?;
+            io::copy(&mut stream, &mut io::sink()).ok()
         });
     }
 }
