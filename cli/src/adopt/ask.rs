@@ -1,11 +1,10 @@
 //! Asks one old server what it is. Nothing that is sent here changes it.
 
+use cistern_protocol::link::META_SINCE;
+
 use super::sample::{self, Sample};
 use super::stats::Stats;
 use super::wire::{Endpoint, Fault, excerpt};
-
-/// Routers use the meta commands from this release of memcached on.
-const FIRST_WITH_META: [u64; 3] = [1, 6, 10];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -69,7 +68,7 @@ pub async fn ask(endpoint: &Endpoint, keys: usize) -> Result<Answers, Fault> {
         return Ok(Answers::of_proxy(Kind::OtherProxy, version));
     }
     let release = version.split(|letter: char| !letter.is_ascii_digit()).map_while(|part| part.parse::<u64>().ok());
-    let has_meta = release.ge(FIRST_WITH_META) && wire.ask("mn").await? == b"MN";
+    let has_meta = release.ge(META_SINCE.map(u64::from)) && wire.ask("mn").await? == b"MN";
     let sample = sample::take(wire, &stats, keys).await;
     Ok(Answers { kind: Kind::Memcached, version, has_meta, stats, settings, sample })
 }

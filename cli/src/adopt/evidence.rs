@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use cistern_hashings::{Candidate, Error, Hashing, Placement, Seen, Server, rank};
-use percent_encoding::percent_decode_str;
 
 use super::fleet::Member;
 
@@ -78,10 +77,7 @@ impl<'a> Evidence<'a> {
 
     /// How many different texts a hashing hashes for the sample. All the keys with one hash tag say no more than one.
     pub fn distinct_under(&self, hashing: &Hashing) -> usize {
-        let text = hashing.to_string();
-        let tag = text.split(',').find_map(|option| option.strip_prefix("tag="));
-        let tag = Vec::from_iter(percent_decode_str(tag.unwrap_or_default()));
-        BTreeSet::from_iter(self.keys.iter().map(|(_, key)| tag_of(key, &tag).unwrap_or(key))).len()
+        BTreeSet::from_iter(self.keys.iter().map(|(_, key)| hashing.tag_or_key(key))).len()
     }
 
     /// The share of keys that two hashings would place differently, among keys like the sampled ones. Those are made by
@@ -97,11 +93,4 @@ impl<'a> Evidence<'a> {
         };
         keys().cycle().zip(0..PROBES).filter(differs).count() as f64 / PROBES as f64
     }
-}
-
-/// What lies between the two bytes of `marks`, if anything does.
-fn tag_of<'k>(key: &'k [u8], marks: &[u8]) -> Option<&'k [u8]> {
-    let [open, close] = marks else { return None };
-    let rest = &key[key.iter().position(|byte| byte == open)? + 1..];
-    Some(&rest[..rest.iter().position(|byte| byte == close)?]).filter(|tag| !tag.is_empty())
 }

@@ -60,7 +60,7 @@ impl Member {
 
 pub async fn survey(servers: Vec<Server>, tls: Option<Tls>) -> Result<Vec<Member>> {
     let keys = (SAMPLE / servers.len()).max(LEAST_SAMPLE_EACH);
-    let visit = async |server: Server| match Endpoint::resolve(&server.address, tls.clone()).await {
+    let visit = async |server: Server| match Endpoint::resolve(&server, tls.clone()).await {
         Ok(endpoint) => Member { server, answers: ask(&endpoint, keys).await, endpoint: Some(endpoint) },
         Err(fault) => Member { server, endpoint: None, answers: Err(fault) },
     };

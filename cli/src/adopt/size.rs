@@ -48,7 +48,7 @@ pub fn parse_memory(text: &str) -> Result<u64, String> {
 
 /// As Kubernetes writes a size, rounded up to the next Ki.
 pub fn quantity(bytes: u64) -> String {
-    let units = [(1 << 30, "Gi"), (MI, "Mi")].into_iter();
+    let units = [(1 << 30, "Gi"), (MI, "Mi")];
     let (unit, name) = units.into_iter().find(|(unit, _)| bytes.is_multiple_of(*unit)).unwrap_or((KI, "Ki"));
     format!("{}{name}", bytes.div_ceil(unit))
 }

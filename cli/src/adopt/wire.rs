@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use anyhow::Result;
+use cistern_hashings::Server;
 use cistern_process::tls;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
@@ -84,9 +85,9 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub async fn resolve(address: &str, tls: Option<Tls>) -> Result<Self, Fault> {
-        let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']).to_owned();
-        Ok(Self { host, addresses: timely("address for its name", lookup_host(address)).await?.collect(), tls })
+    pub async fn resolve(server: &Server, tls: Option<Tls>) -> Result<Self, Fault> {
+        let addresses = timely("address for its name", lookup_host(&server.address)).await?.collect();
+        Ok(Self { host: server.host().to_owned(), addresses, tls })
     }
 
     pub fn has_tls(&self) -> bool {

@@ -39,6 +39,11 @@ impl Hashing {
         self.family.clients()
     }
 
+    /// The key's hash tag, if this hashing uses tags and the key has one, and otherwise the whole key.
+    pub fn tag_or_key<'k>(&self, key: &'k [u8]) -> &'k [u8] {
+        if matches!(self.trim, Trim::Tag(_)) { self.trim.apply(key) } else { key }
+    }
+
     pub(crate) fn plain(family: Family) -> Self {
         Self { family, hash: family.default_hash(), trim: Trim::Nothing, libmemcached_names: false, bytes_keys: false }
     }

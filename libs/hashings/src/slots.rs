@@ -31,7 +31,8 @@ impl Slots {
     }
 }
 
-/// Lamping and Veach's jump consistent hash.
+/// Lamping and Veach's jump consistent hash, in floating point as the Go clients compute it. The server map's own uses
+/// integers, and can round differently.
 fn jump(mut random: u64, places: u64) -> u64 {
     let mut place = 0;
     loop {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use cistern_crds::{AdoptionStep, FrontendCluster, Membership, Phase, Pool, PoolType, Service, Slot, SlotState};
 use cistern_servermap::timing::DEBTORS_ROLL_CALL;
-use cistern_servermap::{Incarnation, Side, SlotId};
+use cistern_servermap::{Incarnation, Outage, Side, SlotId};
 use kube::ResourceExt;
 
 use super::{fleet, map};
@@ -102,8 +102,7 @@ pub fn dropping(resources: &Resources, pool: &Pool, observed: &Observed) -> Vec<
             .flat_map(staying)
     };
     for outage in observed.etcd.iter().flat_map(|etcd| etcd.live.outages.values()) {
-        chores
-            .extend(gutters().filter_map(|slot| chore(slot, &format!("cistern drop {:016x}", outage.name), occasion)));
+        chores.extend(gutters().filter_map(|slot| chore(slot, &drop_from_gutter(outage), occasion)));
     }
 
     let both = map::with_both_sides(resources);
@@ -134,6 +133,11 @@ pub fn emptying(resources: &Resources, cluster: &FrontendCluster) -> Vec<Option<
     resources.pools_of(cluster).flat_map(slots_of).filter_map(|slot| chore(slot, RESET, occasion)).collect()
 }
 
+/// The command that removes what a gutter node took in during an outage.
+fn drop_from_gutter(outage: &Outage) -> String {
+    format!("cistern drop {:016x}", outage.name)
+}
+
 /// The resets of a pool that missed invalidations while its requests were forwarded to old servers. A slot that has had
 /// one outage since before then has missed them in the gutter too.
 pub fn before_moving(resources: &Resources, pool: &Pool, observed: &Observed) -> Vec<Option<Chore>> {
@@ -143,7 +147,7 @@ pub fn before_moving(resources: &Resources, pool: &Pool, observed: &Observed) ->
     let outages = observed.etcd.iter().flat_map(|etcd| &etcd.live.outages);
     for (_, outage) in outages.filter(|(slot, _)| slot.pool == pool.name_any()) {
         let gutter = resources.gutter_of(pool).into_iter().flat_map(slots_of);
-        chores.extend(gutter.filter_map(|slot| chore(slot, &format!("cistern drop {:016x}", outage.name), occasion)));
+        chores.extend(gutter.filter_map(|slot| chore(slot, &drop_from_gutter(outage), occasion)));
     }
     chores
 }

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use cistern_protocol::link::Peer;
+use cistern_protocol::link::{META_SINCE, Peer};
 use cistern_protocol::{Mode, Op, Store};
 use cistern_servermap::hash::literal_hash;
 use cistern_servermap::{Dials, Fleet, FleetTls};
@@ -16,8 +16,6 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWrite
 use super::greet::ask;
 use crate::host::{Host, Stream};
 
-/// The meta commands were written differently before this release of memcached.
-const META_SINCE: [u32; 3] = [1, 6, 10];
 /// What tells a memcached from a proxy, and an old one from a new. A memcached answers each with a line. They are sent
 /// together, since the server may be far away.
 const QUESTIONS: &[u8] = b"version\r\nstats proxy\r\nmg cistern:health E1\r\n";

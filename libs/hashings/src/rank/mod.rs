@@ -47,8 +47,6 @@ pub struct Candidate {
     pub servers: Vec<Server>,
     /// The part of the sample that it places right, from 0 to 1.
     pub share: f64,
-    /// Who uses it, in words.
-    pub clients: &'static str,
 }
 
 /// A key, after the place in the list of the server that holds it.
@@ -75,7 +73,6 @@ pub fn rank(servers: &[Seen], sample: &[(usize, Vec<u8>)]) -> Vec<Candidate> {
         }
     }
     let candidate = |Outcome { hashing, servers, hits, .. }| Candidate {
-        clients: hashing.clients(),
         hashing,
         servers,
         share: hits as f64 / sample.len() as f64,

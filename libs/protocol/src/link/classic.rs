@@ -7,6 +7,9 @@ use crate::decode::Words;
 use crate::number::{length, unsigned, write};
 use crate::{Fault, Fields, Get, MAX_LINE, Mode, Op, Outcome, Status, Store, VOID_TOKEN, is_word};
 
+/// The first release of memcached that routers send meta commands. Earlier ones wrote them differently, or had none.
+pub const META_SINCE: [u32; 3] = [1, 6, 10];
+
 /// What the answer to a classic command has in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {

@@ -13,7 +13,7 @@ mod stamp;
 mod tests;
 mod token;
 
-pub use classic::Shape;
+pub use classic::{META_SINCE, Shape};
 pub use greeting::{Age, Curve, Greeting, Probe, VERSION};
 pub use reply::{Expect, Garbled, Reply, parse_reply};
 pub use request::{write_fence, write_flush, write_ping, write_request};

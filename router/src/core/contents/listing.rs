@@ -63,7 +63,9 @@ impl Listing {
             // A second request would stall one of its workers, and that one's clients, until the first list is read.
             return Err(io::Error::new(io::ErrorKind::ResourceBusy, "its crawler is in use"));
         }
-        listing.begin(target).await?;
+        // For `all`, memcached walks its LRU lists, and misses the items that move between them meanwhile.
+        listing.may_fall_back = target.old_server.is_some();
+        listing.request(if listing.may_fall_back { "hash" } else { "all" }).await?;
         Ok(listing)
     }
 
@@ -76,12 +78,6 @@ impl Listing {
             listing.is_crawling = stats.number("lru_crawler_running") == Some(1);
         }
         Ok(listing)
-    }
-
-    /// For `all`, memcached walks its LRU lists, and misses the items that move between them meanwhile.
-    async fn begin(&mut self, target: &Target) -> io::Result<()> {
-        self.may_fall_back = target.old_server.is_some();
-        self.request(if self.may_fall_back { "hash" } else { "all" }).await
     }
 
     pub(super) async fn connect(host: &(dyn Host + 'static), target: &Target) -> io::Result<Self> {
