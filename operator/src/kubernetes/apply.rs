@@ -19,7 +19,7 @@ use super::cache::{Cache, Kind};
 use super::calls::{Call, Calls, Outcome};
 use super::views::{self, ChildView};
 use super::{Context, admitted, refusal};
-use crate::derive::pods::{self, PodStep};
+use crate::derive::pods::{self, Mark, PodStep};
 use crate::model::{Observed, Resources};
 
 /// The operator cannot read Secrets, so it applies its own this often in case it has been deleted. That changes nothing
@@ -113,7 +113,7 @@ impl Applier {
         let (secret, api) = (builder.secret()?, self.api::<Secret>());
         self.secret_checked = Some(Instant::now());
         if self.secret.as_ref().is_none_or(|(sent, at)| *sent != secret || at.elapsed() >= SECRET_INTERVAL) {
-            self.calls.start(Call { kind: SECRET_KIND.into(), name: build::SECRET.into(), purpose: "".into() }, || {
+            self.calls.start(Call::on_whole(SECRET_KIND, build::SECRET), String::new(), || {
                 self.secret = Some((secret.clone(), Instant::now()));
                 async move {
                     let params = PatchParams::apply(MANAGER).force();
@@ -126,21 +126,19 @@ impl Applier {
 
     pub async fn remove_secret(&mut self) {
         let deleted = admitted(self.api::<Secret>().delete(build::SECRET, &DeleteParams::default())).await;
-        self.note(
-            Call { kind: SECRET_KIND.into(), name: build::SECRET.into(), purpose: "".into() },
-            deleted.map(|_| None),
-        );
+        self.note(Call::on_whole(SECRET_KIND, build::SECRET), deleted.map(|_| None));
     }
 
     fn pod(&mut self, builder: &Builder<'_>, resources: &Resources, step: PodStep<'_>) {
-        let (name, purpose) = match &step {
-            PodStep::Create(_, slot) => (slot.pod.clone(), "create".to_owned()),
-            PodStep::Upgrade(slot) => (slot.pod.clone(), format!("upgrade {}", slot.image)),
-            PodStep::Mark { pod, mark } => (pod.to_string(), format!("{mark:?}")),
-            PodStep::Delete { pod, grace } => (pod.to_string(), format!("delete {grace:?}")),
+        let (name, part, value) = match &step {
+            PodStep::Create(_, slot) => (slot.pod.clone(), "create".to_owned(), String::new()),
+            PodStep::Upgrade(slot) => (slot.pod.clone(), "image".to_owned(), slot.image.clone()),
+            PodStep::Mark { pod, mark: Mark::Shunned(is) } => (pod.to_string(), "shunned".to_owned(), is.to_string()),
+            PodStep::Mark { pod, mark } => (pod.to_string(), format!("{mark:?}"), String::new()),
+            PodStep::Delete { pod, grace } => (pod.to_string(), format!("delete {grace:?}"), String::new()),
         };
         let api = self.api::<Pod>();
-        self.calls.start(Call { kind: "Pod".into(), name: name.clone(), purpose }, || {
+        self.calls.start(Call { kind: "Pod".into(), name: name.clone(), part }, value, || {
             let patch = match step {
                 PodStep::Create(pool, slot) => {
                     let pod = builder.node(pool, slot, resources.security_of(pool));
@@ -178,9 +176,8 @@ impl Applier {
             } else if !paused {
                 // An object of this name that is not among the operator's is someone else's, and is not taken from them.
                 let params = PatchParams { force: existing.contains_key(&name), ..PatchParams::apply(MANAGER) };
-                let (call, api) =
-                    (Call { kind: kind.clone(), name: name.clone(), purpose: format!("{inputs:?}") }, self.api::<K>());
-                self.calls.start(call, || async move {
+                let api = self.api::<K>();
+                self.calls.start(Call::on_whole(&kind, &name), format!("{inputs:?}"), || async move {
                     Ok(Some(views::revision(&admitted(api.patch(&name, &params, &Patch::Apply(&object))).await?)))
                 });
             }
@@ -188,10 +185,9 @@ impl Applier {
         for (name, _) in existing.into_iter().filter(|(name, found)| !names.contains(name) && !found.deleting) {
             self.revisions.remove(&(kind.clone(), name.clone()));
             let api = self.api::<K>();
-            self.calls
-                .start(Call { kind: kind.clone(), name: name.clone(), purpose: "delete".into() }, || async move {
-                    admitted(api.delete(&name, &DeleteParams::background())).await.map(|_| None)
-                });
+            self.calls.start(Call::on_whole(&kind, &name), "delete".into(), || async move {
+                admitted(api.delete(&name, &DeleteParams::background())).await.map(|_| None)
+            });
         }
     }
 }
