@@ -164,10 +164,16 @@ impl Namespace {
         self.eventually("everything is ready", || self.is_ready());
     }
 
-    /// The reason and the note of each Event about a resource, oldest first.
-    pub fn events(&self, about: &str) -> Vec<(String, String)> {
+    /// The Events that the operator has posted.
+    pub fn operators_events(&self) -> Vec<Event> {
         let mut events = self.list::<Event>("");
         events.retain(|event| event.reporting_controller.as_deref() == Some("cistern.dev/operator"));
+        events
+    }
+
+    /// The reason and the note of each Event about a resource, oldest first.
+    pub fn events(&self, about: &str) -> Vec<(String, String)> {
+        let mut events = self.operators_events();
         events
             .retain(|event| event.regarding.as_ref().is_some_and(|regarding| regarding.name.as_deref() == Some(about)));
         events.sort_by_key(|event| event.event_time.clone());

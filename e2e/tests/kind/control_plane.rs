@@ -1,5 +1,6 @@
 //! The operator and etcd themselves.
 
+use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
@@ -51,25 +52,41 @@ pub fn etcd_keys(etcd: SocketAddr, namespace: &str) -> usize {
     read_as_root(etcd, namespace)["kvs"].as_array().map_or(0, Vec::len)
 }
 
+/// Counts of writes, by what was written.
+type Writes = BTreeMap<String, u64>;
+
 /// The API server's counts of writes to what the operator can write, even those that changed nothing.
-fn writes_to_kubernetes() -> Vec<String> {
-    let kinds = [
-        "cistern.dev",
-        "\"deployments\"",
-        "\"pods\"",
-        "\"services\"",
-        "\"secrets\"",
-        "\"poddisruptionbudgets\"",
-        "events.k8s.io",
-    ];
+fn writes_to_kubernetes() -> Writes {
+    let kinds =
+        ["cistern.dev", "\"deployments\"", "\"pods\"", "\"services\"", "\"secrets\"", "\"poddisruptionbudgets\""];
     let verbs = ["POST", "PUT", "PATCH", "APPLY", "DELETE"].map(|verb| format!("verb=\"{verb}\""));
     let metrics = Cluster::get().kubectl(&["get", "--raw=/metrics"]);
     let counts = metrics.lines().filter(|line| line.starts_with("apiserver_request_total{"));
     // Kubelets and Kubernetes' own controllers write the statuses of pods, Deployments and budgets.
     let own = counts.filter(|line| line.contains("cistern.dev") || line.contains("subresource=\"\""));
     own.filter(|line| kinds.iter().any(|kind| line.contains(kind)) && verbs.iter().any(|verb| line.contains(verb)))
-        .map(str::to_owned)
+        .map(|line| line.rsplit_once(' ').expect("a series and its count"))
+        .map(|(series, count)| (series.to_owned(), count.parse().expect("a count")))
         .collect()
+}
+
+/// What is written to Kubernetes and to etcd in the next `seconds`.
+fn writes_in(seconds: u64, namespace: &Namespace, etcd: SocketAddr) -> Writes {
+    let so_far = || {
+        // The scheduler writes Events too, minutes after their cause, so the operator's are counted by listing them.
+        let events = namespace.operators_events().len() as u64;
+        let revision =
+            read_as_root(etcd, &namespace.name)["header"]["revision"].as_str().and_then(|it| it.parse().ok());
+        let mut writes = writes_to_kubernetes();
+        writes.extend([("Events".into(), events), ("etcd".into(), revision.expect("a revision"))]);
+        writes
+    };
+    let before = so_far();
+    std::thread::sleep(Duration::from_secs(seconds));
+    let mut writes = so_far();
+    writes.iter_mut().for_each(|(what, count)| *count -= before.get(what).unwrap_or(&0));
+    writes.retain(|_, count| *count > 0);
+    writes
 }
 
 fn uids(namespace: &Namespace) -> Vec<(Option<String>, i32)> {
@@ -112,21 +129,19 @@ fn the_default_chart_rests_without_writing_and_traffic_outlives_the_operator_and
     system.eventually("the other form's pods are gone", || {
         (system.list::<k8s_openapi::api::core::v1::Pod>("").len() == 2).then_some(())
     });
-    let written =
-        || (writes_to_kubernetes(), read_as_root(etcd.address, &namespace.name)["header"]["revision"].clone());
-    let (rates, at_first, since) = (namespace.pool(MAIN).hit_percent, written(), Instant::now());
-    namespace.eventually("30 s have passed", || (since.elapsed() >= Duration::from_secs(30)).then_some(()));
-    let mut ends = [at_first, written()];
+    let rates = namespace.pool(MAIN).hit_percent;
+    // Budgets and Events are written after the status that says Ready, and a kubelet may delete a pod that has gone.
+    within(30, Instant::now(), "writes pause for 3 s", || {
+        writes_in(3, &namespace, etcd.address).is_empty().then_some(())
+    });
+    let mut writes = writes_in(30, &namespace, etcd.address);
     // The hit rate of a cache that is still warming may move at each end of the wait.
     if namespace.pool(MAIN).hit_percent != rates {
-        let [before, after] = ends.each_mut().map(|(lines, _)| {
-            let of_pools = lines
-                .extract_if(.., |line| line.contains("resource=\"pools\"") && line.contains("subresource=\"status\""));
-            of_pools.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum::<u64>()
-        });
-        assert!(after - before <= 2, "{before} writes of pools' statuses, and then {after}");
+        let is_status = |what: &str| what.contains("resource=\"pools\"") && what.contains("subresource=\"status\"");
+        let statuses: u64 = writes.extract_if(.., |what, _| is_status(what)).map(|(_, count)| count).sum();
+        assert!(statuses <= 2, "{statuses} writes of pools' statuses");
     }
-    assert_eq!(ends[0], ends[1]);
+    assert!(writes.is_empty(), "written at rest: {writes:#?}");
 
     let scale =
         |replicas| system.kubectl(&["scale", "deployment/cistern-operator", "statefulset/cistern-etcd", replicas]);
