@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::Flaw;
 
 const TOP_LEVEL: [&str; 5] = ["apiVersion", "kind", "metadata", "spec", "status"];
+const MAX_NAMESPACE: usize = 63;
 
 pub struct Schemas(BTreeMap<String, Value>);
 
@@ -72,6 +73,7 @@ impl Schemas {
         let mut kept = json!({ "apiVersion": version, "kind": kind, "metadata": { "name": object["metadata"]["name"] }, "spec": object["spec"] });
         drop_nulls(&mut kept);
         shape(&json!({ "type": "string" }), &kept["metadata"]["name"], "metadata.name", &mut flaws);
+        check_namespace(&object["metadata"]["namespace"], &mut flaws);
         shape(&schema["properties"]["spec"], &kept["spec"], "spec", &mut flaws);
         if flaws.is_empty() { broken_rules(schema, &kept, None) } else { flaws }
     }
@@ -80,6 +82,24 @@ impl Schemas {
     pub fn check_change(&self, old: &Value, new: &Value) -> Vec<Flaw> {
         let schema = new["kind"].as_str().and_then(|kind| self.0.get(kind));
         schema.map(|schema| broken_rules(schema, new, Some(old))).unwrap_or_default()
+    }
+}
+
+/// A manifest may name no namespace. One that it names must be a DNS label, which no CRD says.
+fn check_namespace(namespace: &Value, flaws: &mut Vec<Flaw>) {
+    let path = "metadata.namespace";
+    let is_label = |name: &str| {
+        name.len() <= MAX_NAMESPACE
+            && name.trim_matches('-') == name
+            && name.chars().all(|letter| matches!(letter, 'a'..='z' | '0'..='9' | '-'))
+    };
+    match namespace {
+        Value::Null => {}
+        Value::String(name) if !is_label(name) => flaws.push((
+            path.into(),
+            format!("must be up to {MAX_NAMESPACE} lower-case letters, digits and dashes, with no dash at either end"),
+        )),
+        other => shape(&json!({ "type": "string" }), other, path, flaws),
     }
 }
 

@@ -90,6 +90,9 @@ fn a_fault_is_named_by_file_document_and_field() {
         ("kind: Region", "kind: Regoin", "kind: must be Region, FrontendCluster, Pool or Warmup; did you mean Region?"),
         ("/v1alpha1\nkind: Region", "/v1\nkind: Region", "apiVersion: must be cistern.dev/v1alpha1"),
         ("name: west-a-main", "name: Main", "metadata.name: must be up to 40 lower-case letters"),
+        ("metadata:\n", "metadata:\n  namespace: A_b\n", "metadata.namespace: must be up to 63 lower-case letters"),
+        ("metadata:\n", "metadata:\n  namespace: shop-\n", "metadata.namespace: must be up to 63 lower-case letters"),
+        ("metadata:\n", "metadata:\n  namespace: 7\n", "metadata.namespace: must be text"),
         ("name: west-a-gutter", "name: west-a-main", "it is also defined in cache.yaml, document 3"),
         (
             "role: Primary",
