@@ -72,8 +72,7 @@ pub struct Options {
 fn parse_name(name: &str) -> Result<String, String> {
     let is_valid = name.len() <= MAX_NAME
         && name.starts_with(|first: char| first.is_ascii_lowercase())
-        && !name.ends_with('-')
-        && name.chars().all(|letter| matches!(letter, 'a'..='z' | '0'..='9' | '-'));
+        && manifests::fits_dns_label(name);
     let advice = || format!("give up to {MAX_NAME} lower-case letters, digits and dashes, and start with a letter");
     is_valid.then(|| name.to_owned()).ok_or_else(advice)
 }

@@ -17,6 +17,7 @@ use cistern_operator::model::Resources;
 use serde_json::{Value, json};
 
 use schema::Schemas;
+pub use schema::fits_dns_label;
 
 /// A field, and what is wrong with it.
 type Flaw = (String, String);

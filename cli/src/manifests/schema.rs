@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::Flaw;
 
 const TOP_LEVEL: [&str; 5] = ["apiVersion", "kind", "metadata", "spec", "status"];
-const MAX_NAMESPACE: usize = 63;
+const MAX_LABEL: usize = 63;
 
 pub struct Schemas(BTreeMap<String, Value>);
 
@@ -85,19 +85,21 @@ impl Schemas {
     }
 }
 
+/// Whether a name keeps to a DNS label's length and characters. An empty one does.
+pub fn fits_dns_label(name: &str) -> bool {
+    name.len() <= MAX_LABEL
+        && name.trim_matches('-') == name
+        && name.chars().all(|letter| matches!(letter, 'a'..='z' | '0'..='9' | '-'))
+}
+
 /// A manifest may name no namespace. One that it names must be a DNS label, which no CRD says.
 fn check_namespace(namespace: &Value, flaws: &mut Vec<Flaw>) {
     let path = "metadata.namespace";
-    let is_label = |name: &str| {
-        name.len() <= MAX_NAMESPACE
-            && name.trim_matches('-') == name
-            && name.chars().all(|letter| matches!(letter, 'a'..='z' | '0'..='9' | '-'))
-    };
     match namespace {
         Value::Null => {}
-        Value::String(name) if !is_label(name) => flaws.push((
+        Value::String(name) if !fits_dns_label(name) => flaws.push((
             path.into(),
-            format!("must be up to {MAX_NAMESPACE} lower-case letters, digits and dashes, with no dash at either end"),
+            format!("must be up to {MAX_LABEL} lower-case letters, digits and dashes, with no dash at either end"),
         )),
         other => shape(&json!({ "type": "string" }), other, path, flaws),
     }
