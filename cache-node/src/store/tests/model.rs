@@ -140,8 +140,13 @@ impl Model {
                 self.void(&name(key));
             }
             Action::Delete { key, hold_off } => {
-                let held = self.items.remove(&name(key)).is_some();
-                assert_eq!(cache.delete(&name(key), hold_off) == Status::Done, held);
+                let deleted = cache.delete(&name(key), hold_off) == Status::Done;
+                if !deleted && hold_off > 0 && cache.report().totals().evicted > self.evicted {
+                    // Storing the hold-off may have evicted the item. `settle` must then find it among the evictions.
+                    assert_eq!(cache.get(&name(key)), None);
+                } else {
+                    assert_eq!(deleted, self.items.remove(&name(key)).is_some());
+                }
                 self.void(&name(key));
             }
             Action::Lease(key) => {
